@@ -9,8 +9,8 @@ from tollbook.books.adjustments import Plan, Step
 from tollbook.books.applying import Outcome
 from tollbook.books.piles import INVOICE
 from tollbook.catalog import money
-from tollbook.review import document
-from tollbook.review.document import Block, Bullets, Paragraph, Table, count
+from tollbook.render import document
+from tollbook.render.document import Block, Bullets, Paragraph, Table, count
 
 _METHODS = {
     "cancel": "cancel the event",

@@ -18,8 +18,8 @@ from tollbook.catalog.faults import quoted
 from tollbook.catalog.model import Item
 from tollbook.deployment import Deployment
 from tollbook.errors import TollbookError
-from tollbook.review import document
-from tollbook.review.document import Block, Heading, Paragraph, Table, count
+from tollbook.render import document
+from tollbook.render.document import Block, Heading, Paragraph, Table, count
 
 PAGE = 2000
 _TIMES = ("window_start", "window_end", "timestamp", "created_at", "attempted_at", "delivered_at")

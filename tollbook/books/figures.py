@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from decimal import ROUND_FLOOR, Decimal
 
 from tollbook.catalog import money
-from tollbook.review.document import count
+from tollbook.render.document import count
 
 ZERO = Decimal(0)
 

@@ -13,8 +13,8 @@ from tollbook.books.piles import Pile
 from tollbook.books.records import records_of
 from tollbook.catalog import money
 from tollbook.deployment import Deployment
-from tollbook.review import document
-from tollbook.review.document import Block, Bullets, Heading, Paragraph, Table, count
+from tollbook.render import document
+from tollbook.render.document import Block, Bullets, Heading, Paragraph, Table, count
 
 MOST_ROWS = 25
 # A unit amount may be rounded by one part in 100,000, and a charge to a whole unit.

@@ -9,8 +9,8 @@ from tollbook.books import figures
 from tollbook.books.differences import CAUSES, SOURCES, Difference
 from tollbook.books.reconciliation import Reconciliation
 from tollbook.catalog import money
-from tollbook.review import document
-from tollbook.review.document import Block, Bullets, Heading, Paragraph, Table, count
+from tollbook.render import document
+from tollbook.render.document import Block, Bullets, Heading, Paragraph, Table, count
 
 MOST_ROWS = 40
 _TITLES = {

@@ -11,7 +11,7 @@ from tollbook.books.period import minute
 from tollbook.books.records import Records
 from tollbook.catalog.faults import quoted
 from tollbook.errors import TollbookError
-from tollbook.review.document import count
+from tollbook.render.document import count
 
 REASONS = {
     "duplicate": "the usage was logged or billed twice",

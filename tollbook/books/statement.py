@@ -17,7 +17,7 @@ from tollbook.catalog.faults import quoted
 from tollbook.catalog.model import Item
 from tollbook.deployment import Deployment
 from tollbook.errors import TollbookError
-from tollbook.review.document import count
+from tollbook.render.document import count
 
 
 @dataclass(frozen=True)

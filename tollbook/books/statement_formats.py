@@ -10,7 +10,7 @@ from tollbook.books import figures
 from tollbook.books.period import date, minute
 from tollbook.books.statement import Day, Line, Statement
 from tollbook.catalog import money
-from tollbook.review.document import Block, Bullets, Heading, Paragraph, Table, as_text, inert
+from tollbook.render.document import Block, Bullets, Heading, Paragraph, Table, as_text, inert
 
 _KINDS = {"usage": "", "carried": " (from an earlier period)", "adjustment": " (correction)"}
 

@@ -13,7 +13,7 @@ from tollbook.books import statement_formats as formats
 from tollbook.books.period import date
 from tollbook.books.statement import Statement
 from tollbook.catalog import money
-from tollbook.review.document import Table
+from tollbook.render.document import Table
 
 # Okabe and Ito's colours, which stay apart for readers who are colour-blind. Grey is for the rest.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#999999")

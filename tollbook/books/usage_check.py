@@ -18,7 +18,7 @@ from tollbook.books.piles import Pile
 from tollbook.books.readings import Group, Logged, Sums
 from tollbook.books.records import Records
 from tollbook.catalog.model import Item
-from tollbook.review.document import count
+from tollbook.render.document import count
 
 MAX_REREADS = 200
 # Requests differ in size, so a sampled sum of tokens strays further than a sampled count.

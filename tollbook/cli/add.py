@@ -3,9 +3,9 @@
 import argparse
 
 from tollbook.cli.check import rates_arguments
+from tollbook.render.document import Block, Code, Paragraph
 from tollbook.review import adding, diff_json, formats
 from tollbook.review.diff_report import refusal
-from tollbook.review.document import Block, Code, Paragraph
 from tollbook.review.folder import Folder
 from tollbook.review.upstream import Upstream
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tollbook.catalog import Item, guards, load, moments, money, schema
 from tollbook.errors import TollbookError
-from tollbook.review.document import count
+from tollbook.render.document import count
 
 
 def rates_arguments(parser: argparse.ArgumentParser) -> None:

@@ -14,7 +14,7 @@ from tollbook import deployment
 from tollbook.catalog import money
 from tollbook.errors import TollbookError
 from tollbook.rehearsal import rehearse
-from tollbook.review.document import Block, Paragraph, Table, as_text, count
+from tollbook.render.document import Block, Paragraph, Table, as_text, count
 
 # Over HTTP, D1 and Analytics Engine share the API's limit of 1,200 calls in five minutes.
 LIMITS = Limits(queries=600, analytics_queries=500, rows=100_000)

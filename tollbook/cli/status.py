@@ -8,7 +8,7 @@ from reporter.ledger import Ledger
 from reporter.periods import HOUR, MINUTE, iso
 from reporter.status import status
 from tollbook import deployment
-from tollbook.review.document import Block, Bullets, Heading, Paragraph, Table, as_text, count
+from tollbook.render.document import Block, Bullets, Heading, Paragraph, Table, as_text, count
 
 SHOWN = 20
 RECENT = 7 * 24 * HOUR

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from tollbook.catalog import moments, money
 from tollbook.catalog.terms import label, percent, ratio
 from tollbook.cli.check import rates_arguments
+from tollbook.render.document import Block, Bullets, Heading, Paragraph, Table, count
 from tollbook.review import diff_json, formats
 from tollbook.review.diff_report import refusal
-from tollbook.review.document import Block, Bullets, Heading, Paragraph, Table, count
 from tollbook.review.folder import Folder
 from tollbook.review.sync import Comparison, Difference, compare, written_number
 from tollbook.review.upstream import Upstream

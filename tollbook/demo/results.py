@@ -12,7 +12,7 @@ from tollbook.catalog import load, money, pricing
 from tollbook.catalog.usage import Usage
 from tollbook.demo.invoices import Invoice
 from tollbook.demo.scenario import Scenario
-from tollbook.review.document import Block, Paragraph, Table, count
+from tollbook.render.document import Block, Paragraph, Table, count
 
 _MOST_ITEMIZED = 12
 

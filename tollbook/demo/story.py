@@ -22,7 +22,7 @@ from tollbook.demo.repricing import raise_a_price
 from tollbook.demo.scenario import Scenario
 from tollbook.deployment import Deployment
 from tollbook.errors import TollbookError
-from tollbook.review.document import Block, Paragraph, as_text, count
+from tollbook.render.document import Block, Paragraph, as_text, count
 from tollbook.sandbox.world import Sandbox
 
 _WIDTH = 96

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from tollbook.catalog import guards, moments, money
 from tollbook.catalog.terms import percent, ratio
+from tollbook.render.document import Block, Bullets, Code, Heading, Paragraph, Table, count
 from tollbook.review import rows
-from tollbook.review.document import Block, Bullets, Code, Heading, Paragraph, Table, count
 from tollbook.review.impact import Impact, Revenue
 from tollbook.review.review import Review, Step
 

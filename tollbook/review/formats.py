@@ -6,7 +6,7 @@ import json
 import sys
 from collections.abc import Callable, Sequence
 
-from tollbook.review.document import Block, as_markdown, as_text
+from tollbook.render.document import Block, as_markdown, as_text
 
 # GitHub takes 65,536 characters in a comment. The rest is for the preview beneath the diff.
 MARKDOWN_LIMIT = 60_000

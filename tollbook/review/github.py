@@ -10,7 +10,7 @@ from typing import Any
 import httpx
 
 from tollbook.errors import TollbookError
-from tollbook.review.document import fenced
+from tollbook.render.document import fenced
 
 COMMENT_LIMIT = 65_536  # characters, set by GitHub
 MARKER = "<!-- tollbook -->"

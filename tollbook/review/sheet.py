@@ -12,8 +12,8 @@ from fractions import Fraction
 from tollbook.catalog import moments, money, terms
 from tollbook.catalog.diff import compare
 from tollbook.catalog.model import Catalog, Item, Model
+from tollbook.render.document import Block, Heading, Paragraph, Table, as_markdown, inert
 from tollbook.review import diff_json
-from tollbook.review.document import Block, Heading, Paragraph, Table, as_markdown, inert
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Tables, documents and figures as text, for every command."""
