@@ -28,8 +28,10 @@ def imported(folder):
         ("providers", "providers pulumi stripe"),
         (
             "tollbook/catalog",
-            "tollbook.catalog tollbook.errors yaml jsonschema reporter.manifest reporter.periods",
+            "tollbook.catalog tollbook.errors yaml jsonschema "
+            "reporter.manifest reporter.periods reporter.rating",
         ),
+        ("tollbook/usage", "tollbook.usage tollbook.catalog tollbook.errors reporter.rating"),
     ],
 )
 def test_a_package_imports_only_what_it_may(folder, allowed):

@@ -27,6 +27,10 @@ def test_only_source_is_uploaded_and_nothing_empty():
         assert b"\r\n" not in module.content
 
 
+def test_subpackages_are_uploaded():
+    assert {"reporter/rating/__init__.py", "reporter/rating/statuses.py"} <= modules().keys()
+
+
 def test_each_module_has_the_type_that_wrangler_gives_it():
     types = {name: module.content_type for name, module in modules().items()}
     assert "reporter/worker.py" not in types

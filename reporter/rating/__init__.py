@@ -1,0 +1,1 @@
+"""The rules that turn usage into money. Pure, and shared by the Worker and the commands."""
