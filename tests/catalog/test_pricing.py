@@ -186,3 +186,45 @@ def test_amounts_beyond_28_digits_stay_exact():
     rates = catalog("m: {tokens: 1234.56789012345678 per token}")
     bill = price_usage(rates, [request(input_tokens=10**17 + 1)])
     assert bill.amount == Decimal(f"{123456789012345678 * (10**17 + 1)}e-12")
+
+
+BANDS = """
+    m:
+      token_pricing: split
+      input: 1 per 1M tokens
+      output: 1 per 1M tokens
+      long_context: {above: 200K tokens, input: 2 per 1M tokens, output: 2 per 1M tokens}
+"""
+
+
+@pytest.mark.parametrize(
+    ("tokens", "requests", "long", "measure"),
+    [
+        (1_000_000, 5, None, "input"),
+        (1_000_001, 5, None, "input_long"),
+        (1_000_000, 1, False, "input"),
+        (10, 5, True, "input_long"),
+        (10, 0, None, "input"),
+    ],
+)
+def test_a_total_is_in_the_band_that_it_names_or_in_that_of_its_mean_request(
+    tokens, requests, long, measure
+):
+    row = request(input_tokens=tokens, requests=requests, long=long)
+    assert billed(price_usage(catalog(BANDS), [row])).keys() == {measure}
+
+
+def test_a_long_band_means_nothing_to_a_model_with_one_price():
+    (model,) = catalog("m: {tokens: free}").models
+    assert parts(model, request(input_tokens=10, long=True)) == {"input": 10}
+
+
+def test_a_total_counts_as_all_of_its_requests():
+    rows = [
+        request(requests=40),
+        request(requests=5, status="Failure"),
+        request("other", requests=7),
+    ]
+    bill = price_usage(catalog("m: {requests: 0.01 per request}"), rows, times=2)
+    assert billed(bill) == {"requests": (80, 80)}
+    assert (bill.requests, bill.failed, bill.unpriced[0].requests) == (104, 10, 14)

@@ -103,7 +103,7 @@ def test_the_optional_columns(read):
         "input": "the prompt",
     }
     (usage,) = read(json.dumps(row))
-    assert usage[7:] == (1, 2, Decimal("0.1"), 4, ("a", "b"), "429")
+    assert usage[7:13] == (1, 2, Decimal("0.1"), 4, ("a", "b"), "429")
     assert usage.failed
 
 

@@ -109,8 +109,10 @@ class _Cutter:
         fresh = usage.input_tokens - (read + written if model.input_includes_cached else 0)
         if fresh < 0:
             return {"input": fresh}
-        above = model.long_context_above
-        long = "_long" if above is not None and fresh + read + written > above else ""
+        long = ""
+        if (above := model.long_context_above) is not None:
+            by_size = fresh + read + written > above * max(usage.requests, 1)
+            long = "_long" if (by_size if usage.long is None else usage.long) else ""
         cut: _Quantities = {}
         for part, tokens in ("cached_input" + long, read), ("cache_write" + long, written):
             if part not in billed:
@@ -127,8 +129,8 @@ class _Cutter:
             cut["audio"] = self._milliseconds("audio", usage.audio_seconds)
         if usage.characters:
             cut["characters"] = usage.characters
-        if "requests" in billed:
-            cut["requests"] = 1
+        if "requests" in billed and usage.requests:
+            cut["requests"] = usage.requests
         if usage.features:
             added = {
                 f"{part}+{name}": size for part, size in cut.items() for name in usage.features
@@ -156,27 +158,28 @@ def price_usage(catalog: Catalog, rows: Iterable[Usage], *, times: int = 1) -> B
     requests = failed = 0
     with money.exact():
         for usage in rows:
-            requests += times
+            count = usage.requests * times
+            requests += count
             if usage.status and usage.failed:
-                failed += times
+                failed += count
                 continue
             who = usage.organization, usage.provider, usage.model
             cutter = cutters.get(who[1:])
             if cutter is None:
-                held[*who, "unknown_model", ""] += times
+                held[*who, "unknown_model", ""] += count
                 continue
             if usage.features and (unknown := set(usage.features) - cutter.features):
-                held[*who, "unknown_feature", ", ".join(sorted(unknown))] += times
+                held[*who, "unknown_feature", ", ".join(sorted(unknown))] += count
                 continue
             start, _ = period(catalog.plan.interval, int(usage.timestamp.timestamp()))
             total = sums[usage.organization, cutter, start]
             for part, quantity in cutter.cut(usage).items():
                 if quantity < 0:
-                    held[*who, "invalid_value", "more cached tokens than input tokens"] += times
+                    held[*who, "invalid_value", "more cached tokens than input tokens"] += count
                 elif part in cutter.billed:
                     total[part] = total.get(part, 0) + quantity * times
                 else:
-                    held[*who, "unpriced_measure", part] += times
+                    held[*who, "unpriced_measure", part] += count
         return _bill(catalog.plan, sums, held, requests, failed)
 
 

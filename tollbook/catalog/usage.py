@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from reporter.manifest import default_settings
+from reporter.rating import statuses
 from tollbook.catalog import encoding, money, tables
 from tollbook.catalog.faults import closest, quoted
 from tollbook.catalog.moments import parse_moment
@@ -16,13 +16,12 @@ from tollbook.errors import TollbookError
 
 _ZERO = Decimal(0)
 _LARGEST = 10**18
-_FAILED = frozenset(default_settings()["failed_statuses"])
 _DECIMAL_COMMA = r"\d+,(\d{1,2}|\d{4,})|0,\d+|\d{1,3}([. ]\d{3})+,\d+"
 _ABSENT = frozenset({"null", "none", "n/a", "-", "\\n"})
 
 
 class Usage(NamedTuple):
-    """One request."""
+    """One request, or the total of several."""
 
     timestamp: datetime  # UTC
     organization: str
@@ -37,13 +36,12 @@ class Usage(NamedTuple):
     characters: int = 0
     features: tuple[str, ...] = ()
     status: str = ""
+    requests: int = 1
+    long: bool | None = None  # the context band, if the source says; else the mean request decides
 
     @property
     def failed(self) -> bool:
-        """Whether the status is `error`, `failed`, or an HTTP code of 400 or more."""
-        return bool(self.status) and (
-            self.status.lower() in _FAILED or re.fullmatch(r"[4-9]\d\d", self.status) is not None
-        )
+        return statuses.failed(self.status)
 
 
 # In the order of Usage's fields: the documented name, then others that gateways use.
