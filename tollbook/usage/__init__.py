@@ -1,0 +1,1 @@
+"""Usage files, the exports of gateways and providers, and providers' cost files."""
