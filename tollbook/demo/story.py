@@ -15,6 +15,7 @@ from tollbook.accounts.roster import Entry
 from tollbook.accounts.subscribing import subscribe
 from tollbook.books.period import date, minute
 from tollbook.catalog import load
+from tollbook.catalog.usage import Usage
 from tollbook.demo import replay, results
 from tollbook.demo.invoices import Invoice, read_invoices
 from tollbook.demo.project import Project, command
@@ -159,8 +160,9 @@ class Story:
         path = self._scratch / "usage.csv"
         with path.open("w", encoding="utf-8", newline="") as file:
             rows = csv.writer(file)
-            rows.writerow(self._scenario.requests[0]._fields[:-2])
-            rows.writerows(request[:-2] for request in self._scenario.requests)
+            width = Usage._fields.index("features")
+            rows.writerow(Usage._fields[:width])
+            rows.writerows(request[:width] for request in self._scenario.requests)
         return path
 
     def _step(self, title: str) -> None:
