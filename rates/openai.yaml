@@ -102,6 +102,7 @@ models:
     output: 2 per 1M tokens
   gpt-5-nano:
     name: GPT-5 nano
+    aliases: [gpt-5-nano-2025-08-07]
     input: 0.05 per 1M tokens
     cached_input: 0.005 per 1M tokens
     output: 0.40 per 1M tokens
