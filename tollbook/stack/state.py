@@ -11,6 +11,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import pulumi
+from pulumi.runtime.stack import wait_for_rpcs
+from pulumi.runtime.sync_await import _sync_await
 
 from tollbook.errors import TollbookError
 
@@ -25,6 +27,7 @@ class State:
     @classmethod
     def read(cls) -> "State":
         name = f"{pulumi.get_organization()}/{pulumi.get_project()}/{pulumi.get_stack()}"
+        _sync_await(_checkpoint_at_rest())
         try:
             reply = pulumi.runtime.invoke(
                 "pulumi:pulumi:readStackResourceOutputs", {"stackName": name}
@@ -38,3 +41,16 @@ class State:
 
     def outputs(self, kind: str, name: str) -> Mapping[str, Any]:
         return self._outputs.get((kind, name), {})
+
+
+async def _checkpoint_at_rest() -> None:
+    """Wait until the engine has saved all that was declared so far, the stack itself included.
+
+    The engine reads the checkpoint from the backend, and takes no lock against its own writes. A
+    `file://` backend replaces the checkpoint atomically, but empties and rewrites the `.attrs` file
+    beside it, and a read in between fails with "failed to load checkpoint: EOF". The engine answers
+    a registration only once it is saved, so no write is under way when none is outstanding.
+    """
+    if root := pulumi.runtime.get_root_resource():
+        await root.urn.future()
+    await wait_for_rpcs(await_all_outstanding_tasks=False)
