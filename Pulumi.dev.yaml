@@ -2,7 +2,8 @@
 config:
   tollbook:live: false
   tollbook:dataset: ai_usage
-  # Some prices in rates/ need these. If your gateway logs one, give its column, such as double4.
+  # Some prices in rates/ need these. `none` says that your gateway has no such usage. If it has,
+  # log it and give its column, such as double4: cached tokens that are not logged can go unbilled.
   tollbook:columns:
     cached_input: none
     cache_write: none

@@ -92,6 +92,7 @@ class Accounts(TypedDict):
 class Settings(TypedDict):
     dataset: str
     columns: dict[str, str]
+    unlogged: NotRequired[list[str]]  # columns mapped to `none`: the gateway has no such usage
     failed_statuses: list[str]  # with a blob as `status` column; a double fails at 400 and above
     accounts: Accounts | None
     start_at: int | None  # None: the window in which the first release took effect

@@ -6,19 +6,6 @@ from tollbook.errors import TollbookError
 from tollbook.stack import checks
 from tollbook.stack.settings import parse
 
-RICH = """\
-provider: openai
-models:
-  chat:
-    input: 1 per 1M tokens
-    cached_input: 0.1 per 1M tokens
-    output: 2 per 1M tokens
-  whisper:
-    audio: 0.006 per minute
-    features:
-      diarization: 0.001 per minute
-"""
-
 
 def test_every_immutable_is_listed_with_the_way_forward():
     plan = PLAN.replace("ai_usage", "usage").replace("ai-passthrough", "ai")
@@ -58,18 +45,6 @@ def test_a_test_stack_cannot_turn_live():
 )
 def test_recent_usage_is_wanted_only_when_something_loses_its_price(models, loses):
     assert checks.loses_prices(catalog(), [catalog(models)]) is loses
-
-
-def test_unmapped_columns_are_named_until_each_is_decided():
-    def warning(columns):
-        return checks.unmapped(
-            catalog(RICH), parse({"tollbook:columns": columns}, {}).decided_columns
-        )
-
-    for said in ("cached_input (openai/chat): usually double4", "audio (", "features ("):
-        assert said in warning("{}")
-    assert "audio" not in warning('{"audio": "double6"}')
-    assert warning('{"audio": "double6", "features": "blob3", "cached_input": "none"}') is None
 
 
 def test_a_new_start_time_is_pointed_out_once():

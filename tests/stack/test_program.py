@@ -181,6 +181,24 @@ def test_destroy_waits_for_the_last_subscriber_and_up_works_after_it(project, sa
     assert sandbox.stripe.metered(customer) == MILLION
 
 
+def test_an_add_on_that_cannot_be_read_stops_up_and_a_cache_only_warns(project, sandbox):
+    stack = project("prepriced")
+    stack.configure()
+    add_on = "    input_includes_cached: false\n    features: {search: 1 per 1M tokens}\n"
+    stack.write(openai=MODELS + add_on)
+    assert "never be billed: openai/small (search)" in stack.refused()
+    assert (stack.stripe_writes(), sandbox.cloudflare.databases) == ([], {})
+
+    stack.configure(columns={"features": "none", "cache_write": "none"})
+    said = stack.up()
+    assert "Without cached_input, ALL usage of these models is held" in said
+    assert "Without cache_write" not in said
+    (row,) = stack.ledger("SELECT value FROM state WHERE key = 'manifest'")
+    settings = json.loads(row["value"])["settings"]
+    assert settings["unlogged"] == ["cache_write", "features"]
+    assert not settings["columns"].keys() & {"cache_write", "features"}
+
+
 def test_keys_stay_out_of_state_and_a_failed_publication_can_be_taken_back(project, sandbox):
     stack, cloudflare = project("prepriced"), sandbox.cloudflare
     stack.env = {"STRIPE_API_KEY": "sk_test_MARKER1", "CLOUDFLARE_API_TOKEN": "MARKER2"}

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from reporter.manifest import default_settings
-from tollbook.stack.settings import Names, SettingsError, parse
+from tollbook.stack.settings import Names, SettingsError, changed, parse
 
 
 def read(environ=None, **given):
@@ -69,7 +69,16 @@ def test_a_partial_column_map_lies_over_the_defaults():
         "output": "double2",
         "audio": "double3",
     }
-    assert "compute" in settings.decided_columns
+    assert settings.reporter["unlogged"] == ["compute"]
+    assert "unlogged" not in read(columns={"audio": "double6"}).reporter
+
+
+def test_deciding_that_a_column_is_not_logged_is_a_change_of_columns():
+    before, after = read(), read(columns={"cache_write": "none"}, paused=True)
+    assert (
+        changed(before.reporter, after) == changed(after.reporter, before) == ["columns", "paused"]
+    )
+    assert changed(after.reporter, after) == []
 
 
 @pytest.mark.parametrize(

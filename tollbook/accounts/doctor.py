@@ -15,9 +15,9 @@ from tollbook.accounts.dataset import Dataset
 from tollbook.accounts.findings import Findings, Said
 from tollbook.catalog import Catalog, load, pricebook
 from tollbook.errors import TollbookError
-from tollbook.stack import baseline, checks, stripe_inputs, values
+from tollbook.stack import baseline, columns, stripe_inputs
 from tollbook.stack.account import Account
-from tollbook.stack.settings import Names, StackSettings
+from tollbook.stack.settings import Names, StackSettings, changed
 
 
 def examine(settings: StackSettings, names: Names) -> Findings:
@@ -63,7 +63,8 @@ class _Doctor:
 
     def _rates(self) -> Said:
         self._catalog = catalog = load(self._settings.rates)
-        if warning := checks.unmapped(catalog, self._settings.decided_columns):
+        columns.require_features([catalog], self._settings.decided_columns)
+        if warning := columns.undecided([catalog], self._settings.decided_columns):
             return "warning", warning
         return f"Valid, with billing: {catalog.plan.billing}."
 
@@ -126,11 +127,8 @@ class _Doctor:
         if not deployed:
             return "skipped", "Not deployed yet: run `pulumi up`."
         self._manifest = deployed.manifest
-        published: dict[str, object] = dict(deployed.manifest["settings"])
         behind = [
-            f"tollbook:{values.camel(name)}"
-            for name, value in self._settings.reporter.items()
-            if published.get(name) != value
+            f"tollbook:{name}" for name in changed(deployed.manifest["settings"], self._settings)
         ]
         if catalog := self._catalog:
             if pricebook.to_prices(catalog)["version"] != deployed.prices["version"]:

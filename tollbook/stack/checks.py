@@ -22,17 +22,6 @@ LEDGER_GONE = (
     "end of the last window that reached Stripe."
 )
 
-_PLACES = {
-    "input": "double1",
-    "output": "double2",
-    "compute": "double3",
-    "cached_input": "double4",
-    "cache_write": "double5",
-    "audio": "double6",
-    "characters": "double7",
-    "features": "blob3",
-}
-
 
 def immutables(published: Published, plan: Plan) -> None:
     faults = [
@@ -122,27 +111,3 @@ def start(deployed: Settings | None, settings: Settings, *, started: bool) -> st
         f"All usage from {iso(moment)} on will be billed (tollbook:startAt). "
         "Be sure that nothing else bills it too."
     )
-
-
-def unmapped(catalog: Catalog, columns: Collection[str]) -> str | None:
-    """A warning if the rates price something that the reporter is not told to read."""
-    needed: dict[str, set[str]] = {}
-    for item in catalog.items:
-        for part in item.costs:
-            base, _, feature = part.partition("+")
-            for column in (base.removesuffix("_long"), "features" if feature else ""):
-                if column in _PLACES and column not in columns:
-                    needed.setdefault(column, set()).add(f"{item.provider}/{item.model}")
-    if not needed:
-        return None
-    lines = ["The rates price usage that tollbook:columns does not map, so it cannot be read:"]
-    for column in (column for column in _PLACES if column in needed):
-        first, *others = sorted(needed[column])
-        more = f" and {len(others)} more" if others else ""
-        lines.append(f"  {column} ({first}{more}): usually {_PLACES[column]}")
-    example = min(needed, key=list(_PLACES).index)
-    lines.append(
-        f"Map each with `pulumi config set --path tollbook:columns.{example} {_PLACES[example]}`, "
-        "or to `none` if your gateway does not log it."
-    )
-    return "\n".join(lines)

@@ -9,7 +9,7 @@ from pulumi.runtime import config as runtime_config
 
 from tollbook.catalog import Catalog, load, pricebook
 from tollbook.errors import TollbookError
-from tollbook.stack import baseline, checks, publishing, sdk, stripe_resources
+from tollbook.stack import baseline, checks, columns, publishing, sdk, stripe_resources
 from tollbook.stack.dynamic import Shutdown
 from tollbook.stack.settings import KEYS, NAMESPACE, Names, StackSettings, parse
 from tollbook.stack.state import State
@@ -31,6 +31,7 @@ def _run() -> None:
     catalogs = [catalog, *(load(settings.rates, at=moment) for moment in catalog.upcoming)]
     if missing := settings.missing():
         raise TollbookError("\n".join([*missing, "To try it with no account: `tollbook demo`."]))
+    columns.require_features(catalogs, settings.decided_columns)
     with ThreadPoolExecutor(1) as thread:  # the import works while the reads wait
         loading = thread.submit(sdk.preload)
         state = State.read()
@@ -38,7 +39,7 @@ def _run() -> None:
         loading.result()
     checks.same_stripe_mode(publishing.was_live(state), settings.live)
     _check(settings, catalogs, found)
-    _warn(settings, catalog, found)
+    _warn(settings, catalogs, found)
     _declare(settings, names, catalogs, found)
 
 
@@ -69,12 +70,12 @@ def _check(settings: StackSettings, catalogs: Sequence[Catalog], found: Survey) 
     checks.guard(old, catalogs, recent)
 
 
-def _warn(settings: StackSettings, catalog: Catalog, found: Survey) -> None:
+def _warn(settings: StackSettings, catalogs: Sequence[Catalog], found: Survey) -> None:
     deployed = found.baseline
     before = deployed.manifest["settings"] if deployed else None
     for warning in (
         checks.LEDGER_GONE if found.ledger_gone else None,
-        checks.unmapped(catalog, settings.decided_columns),
+        columns.undecided(catalogs, settings.decided_columns),
         checks.start(before, settings.reporter, started=bool(deployed and deployed.started)),
     ):
         if warning:

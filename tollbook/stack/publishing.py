@@ -79,7 +79,7 @@ def declare(
         "settings": {
             values.camel(name): json.dumps(value, sort_keys=True)
             for name, value in settings.reporter.items()
-            if value != defaults[name]
+            if value != defaults.get(name)
         },
     }
     done = Publication(

@@ -113,6 +113,8 @@ def parse(config: Mapping[str, object], environ: Mapping[str, str] = os.environ)
     reporter = {name: given.get(values.camel(name), value) for name, value in defaults.items()}
     columns = reporter["columns"]
     reporter["columns"] = {name: column for name, column in columns.items() if column}
+    if unlogged := sorted(name for name, column in columns.items() if not column):
+        reporter["unlogged"] = unlogged
 
     def variable(name: str, reader: Callable[[object], str], default: str = "") -> str:
         """A name in capitals is the environment's; any other is another provider's setting."""
@@ -144,6 +146,14 @@ def parse(config: Mapping[str, object], environ: Mapping[str, str] = os.environ)
         alert_webhook_url=given.get("alertWebhookUrl"),
         heartbeat_url=given.get("heartbeatUrl"),
     )
+
+
+def changed(deployed: Settings, settings: StackSettings) -> list[str]:
+    """The settings, as the configuration names them, that differ from the deployed ones."""
+    old: dict[str, object] = dict(deployed)
+    new: dict[str, object] = dict(settings.reporter)
+    names = (name for name in new | old if old.get(name) != new.get(name))
+    return sorted({"columns" if name == "unlogged" else values.camel(name) for name in names})
 
 
 def _read(config: Mapping[str, object]) -> dict[str, Any]:
