@@ -112,6 +112,7 @@ class Account(ExitStack):
         card = "pm_card_visa"
         params = {
             "name": self.name(),
+            "email": "contract@example.com",
             "payment_method": card,
             "invoice_settings": {"default_payment_method": card},
         }

@@ -82,6 +82,7 @@ FINDINGS = {
     "samples_name_identifier": ("Does it name them by identifier?", _either),
     "summary_lag": ("How many seconds does an event take to reach a summary?", _summary_lag),
     "grace": ("How many seconds after its period is an invoice final?", _grace),
+    "note_shares_grants": ("Does a credit note on a line leave out the grants' share?", _either),
 }
 
 

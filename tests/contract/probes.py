@@ -260,3 +260,12 @@ def grace(account):
         payer = PriceSubscriber(account, "1")
         payer.use(100)
     return payer.close(100).status_transitions.finalized_at - payer.end
+
+
+@probe
+def note_shares_grants(account):
+    payer = PriceSubscriber(account, "1")
+    payer.grant(400)
+    payer.use(1000)
+    note = account.v1.credit_notes.preview(payer.crediting(payer.close(1000), 500))
+    return one_of({300: True, 500: False}, note.total)

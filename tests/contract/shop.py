@@ -141,6 +141,30 @@ class Payer:
         }
         return self.account.v1.billing.credit_grants.create(params | terms)
 
+    def balance(self, grant):
+        wanted = {"customer": self.id, "filter": {"type": "credit_grant", "credit_grant": grant.id}}
+        summary = self.account.v1.billing.credit_balance_summary.retrieve(wanted)
+        return sum(each.available_balance.monetary.value for each in summary.balances)
+
+    def item(self, amount, **extra):
+        params = {"customer": self.id, "amount": amount, "currency": "usd"}
+        return self.account.v1.invoice_items.create(params | extra)
+
+    def bill(self, *amounts, **extra):
+        """A one-off draft with an item for each amount."""
+        draft = self.account.v1.invoices.create({"customer": self.id, "currency": "usd"} | extra)
+        for amount in amounts:
+            self.item(amount, invoice=draft.id)
+        return self.account.v1.invoices.retrieve(draft.id)
+
+    def crediting(self, invoice, amount):
+        """The parameters of a credit note on the invoice's first line."""
+        line = {"type": "invoice_line_item", "invoice_line_item": self.lines(invoice)[0].id}
+        return {"invoice": invoice.id, "lines": [line | {"amount": amount}]}
+
+    def credit(self, invoice, amount, **extra):
+        return self.account.v1.credit_notes.create(self.crediting(invoice, amount) | extra)
+
 
 class Subscriber(Payer):
     """A payer on the shop's plan."""

@@ -4,12 +4,6 @@ from tests.contract.account import DAY, HOUR, refusal
 from tests.contract.shop import PriceSubscriber
 
 
-def balance(payer, grant):
-    wanted = {"customer": payer.id, "filter": {"type": "credit_grant", "credit_grant": grant.id}}
-    summary = payer.account.v1.billing.credit_balance_summary.retrieve(wanted)
-    return sum(each.available_balance.monetary.value for each in summary.balances)
-
-
 def test_a_stable_version_does_not_reach_the_preview(account):
     assert refusal(account.stable.v2.billing.rate_cards.list)
 
@@ -70,7 +64,7 @@ def test_grants_pay_in_order_of_priority_then_expiry(account):
     allowance = payer.grant(100, priority=0)
     payer.use(150)
     assert payer.close(150).total == 0
-    assert [balance(payer, each) for each in (allowance, expiring, lasting)] == [0, 50, 100]
+    assert [payer.balance(each) for each in (allowance, expiring, lasting)] == [0, 50, 100]
     assert refusal(account.v1.billing.credit_grants.void_grant, expiring.id)
     assert account.v1.billing.credit_grants.void_grant(lasting.id).voided_at
 

@@ -11,9 +11,9 @@ from tollbook.sandbox.stripe.switches import Switches
 from tollbook.sandbox.stripe.usage import Usage
 
 if TYPE_CHECKING:
-    from tollbook.sandbox.stripe.invoices import Schedule
     from tollbook.sandbox.stripe.plan_billing import CadenceSchedule, Enrolment
     from tollbook.sandbox.stripe.rate_cards import CardVersion
+    from tollbook.sandbox.stripe.schedules import Schedule
     from tollbook.sandbox.stripe.subscription_billing import SubscriptionSchedule
 
 CUSTOMER = "customer"
@@ -58,8 +58,21 @@ class Account:
     # what an intent holds -> the intent
     reservations: dict[tuple[str, ...], Json] = field(default_factory=dict)
     credit_left: dict[str, int] = field(default_factory=dict)
-    # test clock or None -> heap of (period end, sequence, schedule)
-    due: dict[str | None, list[tuple[int, int, "Schedule"]]] = field(default_factory=dict)
+    # a draft's line -> what a credit grant's scope may name
+    creditable: dict[str, frozenset[str]] = field(default_factory=dict)
+    invoices_numbered: int = 0
+    # test clock or None -> heap of (moment, sequence, task, the id that it is for)
+    agenda: dict[str | None, list[tuple[int, int, str, str]]] = field(default_factory=dict)
+
+    def __setstate__(self, state: Json) -> None:
+        """An account that an earlier release saved lacks the newer fields."""
+        vars(self).update(vars(Account(state["live"], state["switches"])) | state)
+        if "due" in state:
+            self.invoices_numbered = len(self.all("invoice"))
+            self.agenda = {
+                clock: [(end, order, "end_period", schedule.id) for end, order, schedule in heap]
+                for clock, heap in vars(self).pop("due").items()
+            }
 
     def new_id(self, prefix: str) -> str:
         """Scrambled, because Stripe's ids say nothing about order."""
@@ -98,6 +111,15 @@ class Account:
             }
         stored.update({name: None if each == "" else each for name, each in changes.items()})
         return stored
+
+    def remove(self, stored: Json, owner: str) -> None:
+        del self.objects[stored["id"]]
+        for key in (None, owner):
+            listed = self.index[stored["object"], key]
+            del listed[next(n for n in reversed(range(len(listed))) if listed[n] is stored)]
+
+    def schedule(self, id: str) -> "Schedule":
+        return self.subscriptions.get(id) or self.cadences[id]
 
     def check_name(self, params: Json) -> None:
         limit = self.switches.display_name_limit

@@ -8,7 +8,7 @@ from email.utils import formatdate
 from functools import lru_cache
 from importlib import import_module
 
-from tollbook.sandbox.stripe import idempotency, invoices, paging, routes, sdk
+from tollbook.sandbox.stripe import agenda, idempotency, paging, routes, sdk
 from tollbook.sandbox.stripe.access import Keys, asks_for_preview
 from tollbook.sandbox.stripe.account import Account
 from tollbook.sandbox.stripe.params import Checker, from_form, from_json
@@ -19,8 +19,8 @@ from tollbook.sandbox.stripe.throttle import RateLimits, Throttle
 from tollbook.sandbox.wire import Clock, Request, Response
 
 _ENDPOINTS = (
-    "cadences credit_notes credits customers error_reports events fees intents items meters "
-    "plan_subscriptions plans prices rate_cards subscriptions"
+    "cadences credit_notes credits customers error_reports events fees intents invoice_calls "
+    "invoice_items items meters plan_subscriptions plans prices rate_cards subscriptions"
 )
 for _module in _ENDPOINTS.split():
     import_module(f"{__package__}.{_module}")
@@ -114,9 +114,8 @@ class Api:
         account = self._accounts[live]
         account.switches = self.switches
         if account.now != (now := self.clock.now()):
-            account.now = now
             account.fresh.clear()
-            invoices.settle(account, None)
+            agenda.run(account, None, now)
         return account
 
     def _admit(self, call: Call) -> None:

@@ -1,6 +1,6 @@
 """Who pays (billing profiles), when (cadences) and how (collection settings)."""
 
-from tollbook.sandbox.stripe import invoices
+from tollbook.sandbox.stripe import schedules
 from tollbook.sandbox.stripe.account import CADENCE, CUSTOMER, PLAN_SUBSCRIPTION, PROFILE, Account
 from tollbook.sandbox.stripe.cycles import DAY, Cycle, iso, seconds_of_day, utc
 from tollbook.sandbox.stripe.paging import Listing, select, without
@@ -113,7 +113,7 @@ def create(account: Account, params: Json) -> Json:
     cadence = account.add(CADENCE, "bc", params | fields, customer)
     schedule = CadenceSchedule(cadence["id"], customer, cycle, now, sends)
     account.cadences[cadence["id"]] = schedule
-    invoices.enqueue(account, schedule)
+    schedules.enqueue(account, schedule)
     return _view(account, cadence)
 
 

@@ -1,6 +1,6 @@
 """Customers, the test clocks that they may live on, and the account itself."""
 
-from tollbook.sandbox.stripe import invoices
+from tollbook.sandbox.stripe import agenda
 from tollbook.sandbox.stripe.account import CUSTOMER, Account
 from tollbook.sandbox.stripe.cycles import DAY
 from tollbook.sandbox.stripe.paging import Listing, select
@@ -88,8 +88,7 @@ def advance_clock(account: Account, params: Json, id: str) -> Json:
     _check_frozen_time(params)
     if params["frozen_time"] <= clock["frozen_time"]:
         raise invalid("frozen_time", "it must be after the test clock's current time")
-    clock["frozen_time"] = params["frozen_time"]
-    invoices.settle(account, id)
+    agenda.run(account, id, params["frozen_time"])
     return clock
 
 
@@ -101,5 +100,5 @@ def delete_clock(account: Account, params: Json, id: str) -> Json:
             delete(account, {}, customer["id"])
             customer["test_clock"] = None
     del account.objects[id]
-    account.due.pop(id, None)
+    account.agenda.pop(id, None)
     return {"id": id, "object": TEST_CLOCK, "deleted": True}

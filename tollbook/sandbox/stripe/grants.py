@@ -69,7 +69,23 @@ def apply(
             account.credit_left[grant["id"]] -= value
             applied = {"invoice": invoice["id"], "invoice_line_item": line["id"]}
             details = {"type": "credits_applied", "credits_applied": applied}
-            debit = record(account, grant, "debit", value, invoice["effective_at"], details)
+            now = account.time_of(invoice["customer"])
+            debit = record(account, grant, "debit", value, now, details)
             kind = "credit_balance_transaction"
             credits.append({"amount": value, "type": kind, kind: debit["id"]})
     return credits
+
+
+def reinstate(account: Account, invoice: Json) -> None:
+    """Give back what a void invoice took. What goes back to an expired grant expires at once."""
+    now, kind = account.time_of(invoice["customer"]), "credits_application_invoice_voided"
+    for credit in invoice["total_pretax_credit_amounts"]:
+        if credit["type"] == "credit_balance_transaction":
+            debit = account.objects[credit["credit_balance_transaction"]]
+            grant, value = account.objects[debit["credit_grant"]], credit["amount"]
+            details = {"type": kind, kind: debit["debit"]["credits_applied"]}
+            record(account, grant, "credit", value, now, details)
+            if expiry(grant) <= now:
+                record(account, grant, "debit", value, now, {"type": "credits_expired"})
+            else:
+                account.credit_left[grant["id"]] += value

@@ -1,6 +1,6 @@
 """Billing intents: draft, reserved, then committed or canceled."""
 
-from tollbook.sandbox.stripe import actions, cadences, invoices, tariffs
+from tollbook.sandbox.stripe import actions, cadences, schedules, tariffs
 from tollbook.sandbox.stripe.account import CADENCE, PROFILE, Account
 from tollbook.sandbox.stripe.actions import Change
 from tollbook.sandbox.stripe.cycles import from_iso, iso
@@ -159,7 +159,7 @@ def commit(account: Account, params: Json, id: str) -> Json:
         else:
             schedule.waiting += [(change.at, line) for line in lines]
     reason = "subscription_update" if changes[0].old else "subscription_create"
-    invoices.issue(account, schedule, due_now, (now, now), reason, now)
+    schedules.issue(account, schedule, due_now, (now, now), reason)
     return _become(intent, "committed", now)
 
 

@@ -1,19 +1,18 @@
-"""Invoices: when they fall due, how lines become one, and how they are read."""
+"""How lines become a draft invoice, and what it comes to."""
 
-import heapq
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from fractions import Fraction
 
 from tollbook.sandbox.stripe import grants, tariffs
 from tollbook.sandbox.stripe.account import Account
-from tollbook.sandbox.stripe.cycles import DAY, Cycle
-from tollbook.sandbox.stripe.paging import Listing, embedded, select
+from tollbook.sandbox.stripe.paging import embedded
 from tollbook.sandbox.stripe.refusal import Json
-from tollbook.sandbox.stripe.routes import retrievable, route
 from tollbook.sandbox.stripe.usage import Quantity
 
-_MOST_LINES = 250
+INVOICE = "invoice"
+LINE = "line_item"
+INVOICE_ITEM = "invoiceitem"
+MOST_LINES = 250
 
 
 @dataclass
@@ -48,119 +47,77 @@ def line(
     }
 
 
-@dataclass
-class Schedule(ABC):
-    """Something that is invoiced period after period: a cadence or a v1 subscription."""
-
-    id: str
-    customer: str
-    cycle: Cycle
-    open_from: int  # the start of the first period that has no invoice
-    sends_invoices: bool
-    currency: str = ""
-    ended: int | None = None
-    abandoned: bool = False
-    # (when it took effect, a proration that waits for that period's invoice)
-    waiting: list[tuple[int, Line]] = field(default_factory=list)
-
-    @abstractmethod
-    def lines(self, account: Account, start: int, end: int) -> list[Line]:
-        """The usage of a period, and the fees of the next one."""
-
-    @abstractmethod
-    def parent(self, account: Account) -> tuple[str, Json]:
-        """The kind and the details of the invoice's `parent`."""
-
-    def abandon(self, account: Account) -> None:
-        """Stop without another invoice."""
-        self.abandoned = True
-
-    def share_from(self, moment: int) -> tuple[Fraction, tuple[int, int]]:
-        start, end = self.cycle.period(moment)
-        return Fraction(end - moment, end - start), (moment, end)
-
-    def close(self, account: Account, end: int, finalized: int) -> None:
-        lines = [each for at, each in self.waiting if at < end]
-        self.waiting = [(at, each) for at, each in self.waiting if at >= end]
-        lines += self.lines(account, self.open_from, end)
-        issue(account, self, lines, (self.open_from, end), "subscription_cycle", finalized)
-        self.open_from = end
+def draft(account: Account, customer: str, fields: Json) -> Json:
+    payer, now = account.objects[customer], account.time_of(customer)
+    defaults = {
+        "auto_advance": False,
+        "collection_method": "charge_automatically",
+        "customer": customer,
+        "customer_email": payer.get("email"),
+        "customer_name": payer.get("name"),
+        "issuer": {"type": "self"},
+        "period_end": now,
+        "period_start": now,
+        "post_payment_credit_notes_amount": 0,
+        "pre_payment_credit_notes_amount": 0,
+        "status": "draft",
+        "status_transitions": {},
+        "test_clock": account.clock_of(customer),
+    }
+    return account.add(INVOICE, "in", defaults | fields, customer)
 
 
-def enqueue(account: Account, schedule: Schedule, after: int | None = None) -> None:
-    end = schedule.cycle.period(schedule.open_from if after is None else after)[1]
-    heap = account.due.setdefault(account.clock_of(schedule.customer), [])
-    heapq.heappush(heap, (end, account.order[schedule.id], schedule))
+def add_line(account: Account, invoice: Json, given: Line) -> None:
+    shared = {"invoice": invoice["id"], "currency": invoice["currency"], "discountable": True}
+    stored = account.add(LINE, "il", shared | given.fields, invoice["id"])
+    if given.creditable_as:
+        account.creditable[stored["id"]] = given.creditable_as
 
 
-def settle(account: Account, test_clock: str | None) -> None:
-    """Close every period whose grace has run out on the given clock."""
-    now = account.objects[test_clock]["frozen_time"] if test_clock else account.now
-    heap, grace = account.due.get(test_clock, []), account.switches.grace
-    while heap and heap[0][0] + grace <= now:
-        end, _, schedule = heapq.heappop(heap)
-        if not schedule.abandoned:
-            schedule.close(account, end, end + grace)
-            if schedule.ended is None or schedule.ended > end:
-                enqueue(account, schedule)
+def item_of(stored_line: Json) -> str | None:
+    """The invoice item that a line shows, if it shows one."""
+    id: str | None = stored_line["parent"].get("invoice_item_details", {}).get("invoice_item")
+    return id
 
 
-def can_be_charged(customer: Json) -> bool:
-    return bool(customer["invoice_settings"].get("default_payment_method"))
+def pending_items(account: Account, customer: str, currency: str, owner: str | None) -> list[Json]:
+    """The invoice items that wait for an invoice of this subscription, or of any."""
+    return [
+        item
+        for item in account.all(INVOICE_ITEM, customer)
+        if not item.get("invoice")
+        and item["currency"] == currency
+        and item.get("subscription") in (None, owner)
+    ]
 
 
-def issue(
-    account: Account,
-    schedule: Schedule,
-    lines: list[Line],
-    period: tuple[int, int],
-    reason: str,
-    finalized: int,
-) -> None:
-    kind, details = schedule.parent(account)
-    for first in range(0, len(lines), _MOST_LINES):
-        fields = {
-            "billing_reason": reason,
-            "collection_method": "send_invoice"
-            if schedule.sends_invoices
-            else "charge_automatically",
-            "created": period[1],
-            "currency": schedule.currency,
-            "customer": schedule.customer,
-            "due_date": finalized + 30 * DAY if schedule.sends_invoices else None,
-            "effective_at": finalized,
-            "issuer": {"type": "self"},
-            "parent": {"type": kind, kind: details},
-            "period_start": period[0],
-            "period_end": period[1],
-            "test_clock": account.clock_of(schedule.customer),
-        }
-        invoice = account.add("invoice", "in", fields, schedule.customer)
-        account.index["invoice", schedule.id].append(invoice)
-        _finalize(account, invoice, lines[first : first + _MOST_LINES])
+def add_item(account: Account, invoice: Json, item: Json) -> None:
+    item["invoice"] = invoice["id"]
+    shown = ("amount", "description", "discountable", "metadata", "period", "quantity")
+    details = {"invoice_item": item["id"], "subscription": item.get("subscription")}
+    fields = {name: item.get(name) for name in shown} | {
+        "subtotal": item["amount"],
+        "quantity_decimal": item["quantity_decimal"],
+        "parent": {"type": "invoice_item_details", "invoice_item_details": details},
+    }
+    add_line(account, invoice, Line(fields))
 
 
-def _finalize(account: Account, invoice: Json, lines: list[Line]) -> None:
+def add_up(account: Account, invoice: Json, final: bool = False) -> None:
+    """Work out the totals. Grants and the customer's balance are spent only if `final`."""
     id, customer = invoice["id"], account.objects[invoice["customer"]]
-    shared = {"invoice": id, "currency": invoice["currency"], "discountable": True, "taxes": []}
-    stored = [account.add("line_item", "il", each.fields | shared, id) for each in lines]
-    eligible = grants.eligible(account, invoice)
-    for each, item in zip(lines, stored, strict=True):
-        item["pretax_credit_amounts"] = grants.apply(
-            account, eligible, invoice, item, each.creditable_as
-        )
-    credits = [credit for item in stored for credit in item["pretax_credit_amounts"]]
-    subtotal = sum(item["amount"] for item in stored)
+    lines = account.all(LINE, id)
+    eligible = grants.eligible(account, invoice) if final else []
+    for each in lines:
+        names = account.creditable.pop(each["id"], frozenset()) if final else frozenset()
+        each["pretax_credit_amounts"] = grants.apply(account, eligible, invoice, each, names)
+        each["discount_amounts"], each["taxes"] = [], []
+    credits = [credit for each in lines for credit in each["pretax_credit_amounts"]]
+    subtotal = sum(each["amount"] for each in lines)
     total = subtotal - sum(credit["amount"] for credit in credits)
     due = max(total + customer["balance"], 0)
-    automatic = invoice["collection_method"] == "charge_automatically"
-    paid = due == 0 or (automatic and can_be_charged(customer))
-    finalized = invoice["effective_at"]
     invoice.update(
-        lines=embedded(f"/v1/invoices/{id}/lines", stored),
-        number=f"SANDBOX-{len(account.all('invoice')):04}",
-        customer_name=customer.get("name"),
-        customer_email=customer.get("email"),
+        lines=embedded(f"/v1/invoices/{id}/lines", lines),
         subtotal=subtotal,
         subtotal_excluding_tax=subtotal,
         total=total,
@@ -169,30 +126,10 @@ def _finalize(account: Account, invoice: Json, lines: list[Line]) -> None:
         total_pretax_credit_amounts=credits,
         total_taxes=[],
         starting_balance=customer["balance"],
-        ending_balance=min(total + customer["balance"], 0),
         amount_due=due,
-        amount_paid=due if paid else 0,
-        amount_remaining=0 if paid else due,
-        pre_payment_credit_notes_amount=0,
-        post_payment_credit_notes_amount=0,
-        status="paid" if paid else "open",
-        status_transitions={"finalized_at": finalized, "paid_at": finalized if paid else None},
+        amount_paid=0,
+        amount_remaining=due,
     )
-    customer.update(balance=invoice["ending_balance"], currency=invoice["currency"])
-
-
-retrievable("/v1/invoices", "invoice", "invoice")
-
-
-@route("GET /v1/invoices", "invoice_list")
-def listing(account: Account, params: Json) -> Listing:
-    filters = dict(params)
-    owner = filters.pop("subscription", None) or filters.pop("billing_cadence", None)
-    return select(
-        account, "invoice", filters, account.all("invoice", owner or params.get("customer"))
-    )
-
-
-@route("GET /v1/invoices/{}/lines", "invoice_line_item_list")
-def list_lines(account: Account, params: Json, id: str) -> Listing:
-    return Listing(account.all("line_item", account.get("invoice", id)["id"]))
+    if final:
+        invoice["ending_balance"] = min(total + customer["balance"], 0)
+        customer.update(balance=invoice["ending_balance"], currency=invoice["currency"])

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 from tollbook.sandbox.stripe.account import Account
-from tollbook.sandbox.stripe.invoices import Line, Schedule, line
+from tollbook.sandbox.stripe.invoices import Line, line
 from tollbook.sandbox.stripe.plans import priced_by
 from tollbook.sandbox.stripe.refusal import Json
+from tollbook.sandbox.stripe.schedules import Schedule
 from tollbook.sandbox.stripe.usage import Event, aggregate
 
 

@@ -12,6 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 _SCALARS = {"str", "int", "float", "bool", "Decimal"}
+_FILES = {"line_item": "invoice_line_item", "invoiceitem": "invoice_item"}
 _LONGEST = re.compile(r"(?:Maximum (?:length of )?|up to )(\d+) characters")
 _MOST = re.compile(r"up to (\d+) (?:lookup.keys|strings)")
 
@@ -55,7 +56,7 @@ def params(name: str) -> Type:
 
 def resource(name: str) -> Type:
     """The fields of the resource whose `object` is `name`."""
-    return _first_class("invoice_line_item" if name == "line_item" else name)
+    return _first_class(_FILES.get(name, name))
 
 
 @cache

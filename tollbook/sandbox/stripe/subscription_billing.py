@@ -5,8 +5,9 @@ from fractions import Fraction
 
 from tollbook.sandbox.stripe import prices
 from tollbook.sandbox.stripe.account import Account
-from tollbook.sandbox.stripe.invoices import Line, Schedule, line
+from tollbook.sandbox.stripe.invoices import Line, line
 from tollbook.sandbox.stripe.refusal import Json
+from tollbook.sandbox.stripe.schedules import Schedule
 from tollbook.sandbox.stripe.usage import Quantity, aggregate
 
 

@@ -1,6 +1,6 @@
 """The items of a v1 subscription, and changes to them in the middle of a period."""
 
-from tollbook.sandbox.stripe import invoices
+from tollbook.sandbox.stripe import schedules
 from tollbook.sandbox.stripe.account import Account
 from tollbook.sandbox.stripe.paging import Listing, embedded, without
 from tollbook.sandbox.stripe.refusal import Json, Refusal, invalid, missing, not_emulated
@@ -140,7 +140,7 @@ def change(
             lines += [] if new.meter else [schedule.fee(account, new, share, period)]
     behaviour = options.get("proration_behavior", "create_prorations")
     if behaviour == "always_invoice":
-        invoices.issue(account, schedule, lines, (now, now), "subscription_update", now)
+        schedules.issue(account, schedule, lines, (now, now), "subscription_update")
     elif behaviour == "create_prorations":
         schedule.waiting += [(now, line) for line in lines]
 

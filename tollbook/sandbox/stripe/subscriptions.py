@@ -1,6 +1,6 @@
 """v1 subscriptions, in Stripe's flexible billing mode."""
 
-from tollbook.sandbox.stripe import customers, invoices, subscription_items
+from tollbook.sandbox.stripe import collection, customers, invoices, schedules, subscription_items
 from tollbook.sandbox.stripe.account import Account, merged_metadata
 from tollbook.sandbox.stripe.cycles import Cycle, seconds_of_day, utc
 from tollbook.sandbox.stripe.paging import Listing, select, without
@@ -96,8 +96,8 @@ def create(account: Account, params: Json) -> Json:
     for given, price in zip(params["items"], chosen, strict=True):
         subscription_items.add(account, schedule, given, price, start)
     fees = _first_fees(account, schedule, schedule.spans, params, now)
-    invoices.issue(account, schedule, fees, (now, now), "subscription_create", now)
-    invoices.enqueue(account, schedule, after=now)
+    schedules.issue(account, schedule, fees, (now, now), "subscription_create")
+    schedules.enqueue(account, schedule, after=now)
     _set_end(account, schedule, params)
     return view(account, subscription)
 
@@ -125,7 +125,7 @@ def _check_payable(
         return
     if params.get("payment_behavior") == "default_incomplete":
         raise not_emulated("payment intents")
-    if not invoices.can_be_charged(account.objects[schedule.customer]):
+    if not collection.can_be_charged(account.objects[schedule.customer]):
         message = "This customer has no attached payment source or default payment method."
         raise Refusal("resource_missing", message)
 
@@ -198,10 +198,10 @@ def cancel(account: Account, params: Json, id: str) -> Json:
     schedule = subscription_items.open_schedule(account, id)
     now = account.time_of(schedule.customer)
     while (end := schedule.cycle.period(schedule.open_from)[1]) <= now:
-        schedule.close(account, end, now)
+        schedule.close(account, end)
     schedule.ended = now
     if params.get("invoice_now"):
-        schedule.close(account, now, now)
+        schedule.close(account, now)
     schedule.abandon(account)
     account.objects[id]["canceled_at"] = now
     return view(account, account.objects[id])

@@ -53,6 +53,8 @@ class Switches:
 
     # Seconds from a period's end until its invoice is final.
     grace: int = 3600
+    # A credit note on a line leaves out the share that grants paid; otherwise cash comes first.
+    note_shares_grants: bool = True
 
 
 OPPOSITE = Switches(
@@ -81,4 +83,5 @@ OPPOSITE = Switches(
     samples_name_identifier=False,
     summary_lag=300,
     grace=72 * 3600,
+    note_shares_grants=False,
 )
