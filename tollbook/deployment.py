@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import getpass
 import json
 import os
 import shutil
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 TIMEOUT = 30
+_PASSPHRASE_TRIES = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,8 +51,11 @@ def configured(stack: str | None) -> tuple[str, dict[str, str]]:
     if not (in_project and shutil.which("pulumi")):
         return stack or "dev", {}
     try:
-        stack = stack or _pulumi("stack", "--show-name").strip()
-        config = json.loads(_pulumi("config", "--json", "--show-secrets", "--stack", stack) or "{}")
+        pulumi = _Pulumi()
+        stack = stack or pulumi.run("stack", "--show-name").strip()
+        config = json.loads(
+            pulumi.run("config", "--json", "--show-secrets", "--stack", stack) or "{}"
+        )
     except TollbookError as error:
         if "CLOUDFLARE_API_TOKEN" not in os.environ:
             raise
@@ -59,12 +64,38 @@ def configured(stack: str | None) -> tuple[str, dict[str, str]]:
     return stack.rpartition("/")[2], {key: entry["value"] for key, entry in config.items()}
 
 
-def _pulumi(*words: str) -> str:
-    command = ["pulumi", "--non-interactive", *words]
-    done = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
-    if done.returncode:
-        raise TollbookError(f"`pulumi {words[0]}` failed: {' '.join(done.stderr.split())[:400]}")
-    return done.stdout
+class _Pulumi:
+    """Pulumi prompts only when its output is a terminal, so when it wants a passphrase, we ask."""
+
+    def __init__(self) -> None:
+        self._environment = dict(os.environ)
+
+    def run(self, *words: str) -> str:
+        done = self._attempt(words)
+        if "passphrase must be set" in done.stderr and sys.stdin and sys.stdin.isatty():
+            for _ in range(_PASSPHRASE_TRIES):
+                try:
+                    typed = getpass.getpass("Enter the stack's passphrase to unlock its keys: ")
+                except EOFError:
+                    break
+                self._environment["PULUMI_CONFIG_PASSPHRASE"] = typed
+                done = self._attempt(words)
+                if "incorrect passphrase" not in done.stderr:
+                    break
+                print("That is not the passphrase.", file=sys.stderr)
+        if done.returncode:
+            cause = " ".join(done.stderr.split())[:400]
+            raise TollbookError(f"`pulumi {words[0]}` failed: {cause}")
+        return done.stdout
+
+    def _attempt(self, words: tuple[str, ...]) -> subprocess.CompletedProcess[str]:
+        return subprocess.run(
+            ["pulumi", "--non-interactive", *words],
+            env=self._environment,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+        )
 
 
 class Deployment:
