@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 from tollbook.cli import main
 from tollbook.template import origin, project
@@ -34,6 +36,32 @@ def test_a_new_project_is_valid_and_points_only_at_its_own_files(tmp_path):
     ]
     assert len(targets) > 10
     assert [target for target in targets if not target.exists()] == []
+
+
+def test_one_rule_owns_every_file_of_a_new_project():
+    lines = project.files("prices")[".github/CODEOWNERS"].decode().splitlines()
+    assert [line for line in lines if not line.startswith("#")] == ["* @your-org/finance"]
+
+
+def test_everything_that_a_new_project_installs_is_locked():
+    files = project.files("prices")
+    assert "--constraint requirements.lock" in files["requirements.txt"].decode().splitlines()
+    pins = [Requirement(line) for line in files["requirements.lock"].decode().splitlines()]
+    assert {each.operator for pin in pins for each in pin.specifier} == {"=="}
+    own = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    waiting = [*map(Requirement, own["dependencies"] + own["optional-dependencies"]["sandbox"])]
+    needed = set()
+    while waiting:
+        wanted = waiting.pop()
+        if (name := canonicalize_name(wanted.name)) not in needed:
+            needed.add(name)
+            waiting += [
+                each
+                for each in map(Requirement, metadata.requires(name) or [])
+                if not each.marker
+                or any(each.marker.evaluate({"extra": extra}) for extra in ("", *wanted.extras))
+            ]
+    assert {"idna", "anyio"} <= needed <= {canonicalize_name(pin.name) for pin in pins}
 
 
 def test_init_replaces_nothing(tmp_path, capsys):

@@ -14,6 +14,7 @@ SHIPPED = (
     "Pulumi.yaml",
     "Pulumi.dev.yaml",
     "__main__.py",
+    "requirements.lock",
     ".github/CODEOWNERS",
     ".github/actions",
     ".github/workflows/rates-daily.yml",
@@ -28,6 +29,10 @@ SHIPPED = (
 )
 
 _IGNORED = ".venv/\n.sandbox/\n__pycache__/\n"
+_LOCKED = """\
+# The lock fixes the version of everything that tollbook needs, and installs nothing by itself.
+--constraint requirements.lock
+"""
 _README = """\
 # Prices
 
@@ -71,7 +76,7 @@ def files(name: str) -> dict[str, bytes]:
         **installs.files,
         "README.md": _README.encode(),
         ".gitignore": _IGNORED.encode(),
-        "requirements.txt": f"{installs.requirement}\n".encode(),
+        "requirements.txt": f"{_LOCKED}{installs.requirement}\n".encode(),
         "rates/rates.schema.json": schema.PATH.read_bytes(),
     }
     project = re.sub(r"[^A-Za-z0-9_.-]+", "-", name).strip("-.")[:100] or "prices"
