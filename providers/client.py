@@ -53,14 +53,15 @@ def check_key(api_key: str | None, *, live: bool) -> str:
     if not api_key:
         raise Refusal(
             "There is no Stripe key: run `pulumi config set --secret tollbook:stripeApiKey`, "
-            "or set STRIPE_API_KEY."
+            "or set STRIPE_API_KEY. For a trial, use the key of a Stripe Sandbox."
         )
     if api_key.startswith("pk_"):
         raise Refusal("The Stripe key is a publishable key: use a secret or a restricted key.")
     if is_live(api_key) and not live:
         raise Refusal(
-            "The Stripe key is a live key, but this stack is not live: use a test key, or run "
-            "`pulumi config set tollbook:live true` if the stack is meant to bill real customers."
+            "The Stripe key is a live key, but this stack is not live: use the key of a Stripe "
+            "Sandbox, or run `pulumi config set tollbook:live true` if the stack is meant to bill "
+            "real customers."
         )
     if live and not is_live(api_key):
         raise Refusal(

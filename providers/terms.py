@@ -53,7 +53,8 @@ def preflight(client: StripeClient, billing: str, props: Props) -> None:
             raise Refusal(
                 "This Stripe account or key has no access to the rate card preview, so ask Stripe "
                 "for it, or set `billing: prepriced` in plan.yaml, which works on every account "
-                f"({explain(error).rstrip('.')})."
+                f"({explain(error).rstrip('.')}). A test key must be a Sandbox's: Stripe's v2 API "
+                "may refuse plain test mode."
             ) from None
     for found in listing.auto_paging_iter():
         same_meter = metadata(found).get(EVENT_NAME) == props["event_name"]

@@ -135,3 +135,42 @@ def test_prepriced_drift(bench, rates):
     bench.refresh()
     assert bench.up(rates) == ["price"]
     bench.assert_equals(rates, subscribed=1)
+
+
+@pytest.mark.parametrize("billing", ["rate_card", "prepriced"])
+def test_the_reporters_send_counter_is_neither_drift_nor_erased(either, rates, billing):
+    rates.billing, counter = billing, {"tollbook_sent": "41", "tollbook_sent_3": "7"}
+    deployed(either, rates)
+    on_cards = billing == "rate_card"
+    id_ = (either.plan if on_cards else either.metered_price)["id"]
+    path = f"{PATH}/pricing_plans/{id_}" if on_cards else f"/v1/prices/{id_}"
+    either.stripe.call("POST", path, {"metadata": counter})
+    either.refresh()
+    assert either.up(rates) == []
+
+    def is_kept():
+        return counter.items() <= either.stripe.call("GET", path)["metadata"].items()
+
+    rates.openai["o3"]["tokens"], rates.plan["fee"] = "9 per 1M tokens", 5
+    assert either.up(rates) != []
+    assert is_kept()
+    either.state.clear()
+    either.clock.advance(60)
+    rates.plan["fee"] = 0
+    either.up(rates)
+    assert is_kept()
+
+
+@pytest.mark.parametrize("billing", ["rate_card", "prepriced"])
+def test_the_send_counter_outlasts_a_destroy(bench, rates, billing):
+    rates.billing = billing
+    bench.up(rates)
+    name, folder = (
+        ("plan", f"{PATH}/pricing_plans") if billing == "rate_card" else ("price", "/v1/prices")
+    )
+    path = f"{folder}/{bench.state[name][1]}"
+    bench.stripe.call("POST", path, {"metadata": {"tollbook_sent": "41"}})
+    bench.destroy()
+    bench.up(rates)
+    again = bench.stripe.call("GET", path)
+    assert (again["active"], again["metadata"]["tollbook_sent"]) == (True, "41")

@@ -86,7 +86,7 @@ def test_a_plan_that_someone_else_made_is_not_adopted(bench, rates):
 
 def test_without_the_preview_the_error_points_to_the_mode_that_works(bench, rates):
     bench.stripe.preview = False
-    with pytest.raises(Refusal, match="set `billing: prepriced`"):
+    with pytest.raises(Refusal, match=r"set `billing: prepriced`.*must be a Sandbox's"):
         bench.up(rates)
     versions = set()
     bench.faults.hook("", lambda sent: versions.add(sent.headers["stripe-version"]), times=None)
@@ -111,11 +111,11 @@ def test_a_prepriced_price_change_writes_nothing_to_stripe(bench, rates):
 @pytest.mark.parametrize(
     ("key", "live", "reason"),
     [
-        ("sk_live_secret", False, "this stack is not live"),
+        ("sk_live_secret", False, "this stack is not live: use the key of a Stripe Sandbox"),
         ("rk_live_secret", False, "this stack is not live"),
         ("sk_test_secret", True, "not a live key"),
         ("pk_test_secret", False, "publishable"),
-        ("", False, "no Stripe key"),
+        ("", False, "no Stripe key.*Stripe Sandbox"),
     ],
 )
 def test_a_key_of_the_wrong_kind(key, live, reason):
