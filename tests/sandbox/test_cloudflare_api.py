@@ -2,6 +2,7 @@ import httpx
 import pytest
 
 from tollbook.sandbox.cloudflare import ACCOUNT_ID, API_TOKEN, PREFIX, Cloudflare
+from tollbook.sandbox.cloudflare.account import Worker
 from tollbook.sandbox.server import serve
 from tollbook.sandbox.wire import Clock
 
@@ -48,6 +49,45 @@ def test_statements_sent_together_over_http_are_not_atomic(api, cloudflare):
     reply = api.post(query, json={"sql": "CREATE TABLE t (a); INSERT INTO missing VALUES (1)"})
     assert "no such table: missing" in reply.json()["errors"][0]["message"]
     assert database.d1.query("SELECT name FROM sqlite_master") == [{"name": "t"}]
+
+
+TRIGGER = "CREATE TRIGGER g AFTER INSERT ON t "
+
+
+@pytest.mark.parametrize(
+    ("sql", "accepted"),
+    [
+        (TRIGGER + "BEGIN SELECT CASE WHEN NEW.a THEN 1 END; END", False),
+        (TRIGGER + "BEGIN UPDATE t SET a = case a when 1 then 2 end WHERE a; END;", False),
+        (TRIGGER + "begin SELECT 1; END", False),
+        ("-- a note\n" + TRIGGER.lower() + "Begin SELECT 1; END", False),
+        (TRIGGER + "\r\nBEGIN\r\n SELECT 1;\r\nEND", False),
+        (TRIGGER + "\nBEGIN\n SELECT iif(NEW.a, 1, 2);\nEND", True),
+        (TRIGGER + "BEGIN SELECT RAISE(ABORT, 'in any case,\r\nbegin again'); END", True),
+        ("SELECT CASE WHEN 1 THEN 2 END\r\nFROM t", True),
+    ],
+)
+def test_over_http_a_trigger_that_d1_splits_badly_is_refused(api, cloudflare, sql, accepted):
+    database = cloudflare.create_database("books")
+    database.d1.query("CREATE TABLE t (a)")
+    reply = api.post(f"d1/database/{database.record['uuid']}/query", json={"sql": sql}).json()
+    assert reply["success"] is accepted
+    if not accepted:
+        assert reply["errors"] == [{"code": 7500, "message": "incomplete input: SQLITE_ERROR"}]
+        database.d1.query(sql)  # a Worker's binding takes it
+
+
+def test_an_account_without_a_subdomain_takes_no_schedule(api, cloudflare):
+    cloudflare.workers["books"] = Worker(
+        {"id": "1", "name": "books"},
+        {"v": {"id": "v"}},
+        [{"versions": [{"version_id": "v", "percentage": 100}]}],
+    )
+    schedule = {"url": "workers/scripts/books/schedules", "json": [{"cron": "5 * * * *"}]}
+    assert api.put(**schedule).is_success
+    cloudflare.subdomain = None
+    assert api.get("workers/subdomain").json()["errors"][0]["code"] == 10007
+    assert api.put(**schedule).json()["errors"][0]["code"] == 10063
 
 
 def test_a_search_for_a_database_matches_parts_of_names_in_pages(api, cloudflare):

@@ -26,7 +26,7 @@ database = cloudflare.D1Database(
 worker = cloudflare.Worker("worker", account_id=account, name="books")
 version = cloudflare.WorkerVersion(
     "version", account_id=account, worker_id=worker.id, main_module="a.py",
-    compatibility_flags=["python_workers"],
+    compatibility_flags=["python_workers"], limits={"cpu_ms": 300000},
     modules=[{"name": "a.py", "content_type": "text/x-python", "content_base64": "Cg=="}],
     bindings=[
         {"name": "DB", "type": "d1", "id": database.uuid},
@@ -68,7 +68,8 @@ def test_resources_behave_as_with_the_real_provider(sandbox, tmp_path):
 
     worker.schedules = ["0 0 * * *"]
     drift = json.loads(pulumi("preview --refresh --json", database="old", cron="5 * * * *").stdout)
-    assert drift["changeSummary"] == {"same": 5, "update": 1}
+    assert drift["changeSummary"] == {"same": 6}, "a refresh does not read the schedules"
+    assert "limits" not in worker.deployed
 
     # A new name replaces the database, and with it the version. The trigger is only forgotten.
     assert pulumi(up, database="new").returncode == 0

@@ -53,3 +53,11 @@ def test_a_new_start_time_is_pointed_out_once():
     assert "from 2026-10-01T00:00:00Z on" in checks.start(None, after, started=False)
     assert "changes nothing" in checks.start(before, after, started=True)
     assert checks.start(after, after, started=True) is None
+
+
+def test_only_a_schedule_that_was_changed_by_hand_is_pointed_out():
+    running, paused = (parse({"tollbook:paused": flag}, {}).reporter for flag in (False, True))
+    assert "has no schedule" in checks.schedule(running, running, [])
+    assert "runs at 0 0 * * *" in checks.schedule(paused, paused, ["0 0 * * *"])
+    for deployed, wanted in (running, paused), (paused, running), (paused, paused), (None, running):
+        assert checks.schedule(deployed, wanted, []) is None

@@ -13,6 +13,7 @@ from tests.stack.project import NAME, Project
 from tests.stack.rates import MODELS
 from tollbook.cli import main
 from tollbook.sandbox import processes
+from tollbook.sandbox.cloudflare import API_TOKEN
 
 pytestmark = pytest.mark.engine
 
@@ -123,6 +124,7 @@ def test_a_killed_up_and_a_lost_state_are_recovered_by_adoption(project, sandbox
     assert stack.worker is worker
     assert worker.modules == modules
     assert queues[NAME].consumer["dead_letter_queue"] == f"{NAME}-dead"
+    assert queues[NAME].consumer["settings"]["batch_size"] == 1, "a batch shares 30 s of CPU"
 
     sandbox.analytics.write("acme", "openai", "large", MILLION)
     sandbox.clock.advance(HOUR)
@@ -199,10 +201,43 @@ def test_an_add_on_that_cannot_be_read_stops_up_and_a_cache_only_warns(project, 
     assert not settings["columns"].keys() & {"cache_write", "features"}
 
 
+def test_a_new_account_is_checked_first_and_a_lost_schedule_comes_back(project, sandbox):
+    stack, cloudflare = project("prepriced"), sandbox.cloudflare
+    cloudflare.subdomain = None
+    cloudflare.tokens[API_TOKEN].remove("Account Analytics Read")
+    assert "no workers.dev subdomain" in stack.refused()
+    cloudflare.subdomain = "acme"
+    assert "the deploy token cannot read usage" in stack.refused()
+    assert (stack.stripe_writes(), cloudflare.databases, cloudflare.workers) == ([], {}, {})
+
+    cloudflare.tokens["reader"] = {"Account Analytics Read"}
+    stack.env = {"CLOUDFLARE_ANALYTICS_TOKEN": "reader"}
+    stack.up()
+    worker, wanted = stack.worker, ["5,20,35,50 * * * *"]
+    assert worker.bindings["ANALYTICS_TOKEN"]["text"] == "reader"
+
+    worker.schedules = []
+    assert "has no schedule" in stack.refused("preview", "--refresh", "--expect-no-changes")
+    assert worker.schedules == []
+    assert "The reporter has no schedule" in stack.up()
+    assert (worker.schedules, len(worker.versions)) == (wanted, 1)
+
+    worker.schedules = ["0 0 * * *"]
+    stack.up("--refresh")
+    assert worker.schedules == wanted
+    assert "schedule" not in stack.up("--refresh", "--expect-no-changes")
+
+    del cloudflare.workers[NAME]
+    assert "no longer on Cloudflare" in stack.refused()
+    stack.up("--refresh")
+    assert stack.worker.schedules == wanted
+
+
 def test_keys_stay_out_of_state_and_a_failed_publication_can_be_taken_back(project, sandbox):
     stack, cloudflare = project("prepriced"), sandbox.cloudflare
     stack.env = {"STRIPE_API_KEY": "sk_test_MARKER1", "CLOUDFLARE_API_TOKEN": "MARKER2"}
     cloudflare.tokens["MARKER2"] = set(next(iter(cloudflare.tokens.values())))
+    cloudflare.tokens["MARKER3"] = {"Account Analytics Read"}
     stack.pulumi("config", "set", "tollbook:analyticsToken", "abc", "--plaintext")
     assert "stored in plain text" in stack.refused()
     stack.pulumi("config", "set", "tollbook:analyticsToken", "MARKER3", "--secret")

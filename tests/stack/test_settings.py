@@ -147,6 +147,14 @@ def test_the_stack_wins_over_the_environment():
     assert "token-" not in repr(own)
 
 
+def test_the_analytics_token_has_a_variable_too():
+    environ = {"CLOUDFLARE_API_TOKEN": "deploy", "CLOUDFLARE_ANALYTICS_TOKEN": "reader"}
+    assert read(environ).analytics_token == "reader"
+    assert read(environ, analyticsToken="own").analytics_token == "own"
+    # GitHub passes a secret that is not set as an empty string.
+    assert read(environ | {"CLOUDFLARE_ANALYTICS_TOKEN": ""}).analytics_token == "deploy"
+
+
 def test_a_bad_variable_is_named():
     with pytest.raises(SettingsError, match="CLOUDFLARE_API_TOKEN must be the key alone"):
         read({"CLOUDFLARE_API_TOKEN": "Bearer abc"})

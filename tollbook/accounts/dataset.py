@@ -85,9 +85,7 @@ class Dataset:
         return f'FROM "{self._name}" WHERE timestamp >= toDateTime({self._now - DAYS * DAY})'
 
     def _query(self, sql: str) -> list[dict[str, Any]]:
-        response = self._account.request("POST", "analytics_engine/sql", content=sql)
-        if not response.is_success:
-            raise self._account.refusal(response, "Account Analytics: Read")
+        response = self._account.analytics(sql)
         try:
             self._now = int(parsedate_to_datetime(response.headers["date"]).timestamp())
             return list(response.json()["data"])

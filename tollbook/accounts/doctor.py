@@ -9,15 +9,15 @@ import stripe
 
 from providers import terms
 from providers.client import check_key, connect
-from reporter.manifest import Manifest, cron
+from reporter.manifest import Manifest
 from tollbook.accounts import book
 from tollbook.accounts.dataset import Dataset
 from tollbook.accounts.findings import Findings, Said
 from tollbook.catalog import Catalog, load, pricebook
 from tollbook.errors import TollbookError
-from tollbook.stack import baseline, columns, stripe_inputs
+from tollbook.stack import baseline, columns, readiness, stripe_inputs
 from tollbook.stack.account import Account
-from tollbook.stack.settings import Names, StackSettings, changed
+from tollbook.stack.settings import Names, StackSettings, changed, crons
 
 
 def examine(settings: StackSettings, names: Names) -> Findings:
@@ -55,6 +55,8 @@ class _Doctor:
             )
         reader = replace(self._account, token=settings.analytics_token)
         Dataset(reader, settings.reporter).examine(found, self._catalog)
+        if reachable:
+            found.attempt("subdomain", self._subdomain)
         if reachable and found.attempt("ledger", self._ledger):
             found.attempt("cron", self._cron)
         if reachable and settings.reporter["accounts"]:
@@ -122,6 +124,10 @@ class _Doctor:
             read.append("R2")
         return f"The token reads {', '.join(read)}. Only a write can show that it may edit."
 
+    def _subdomain(self) -> Said:
+        readiness.require_subdomain(self._account)
+        return "The account has a workers.dev subdomain, which a cron trigger needs."
+
     def _ledger(self) -> Said:
         deployed = self._ledger_id and self._account.with_database(self._ledger_id, baseline.read)
         if not deployed:
@@ -143,7 +149,7 @@ class _Doctor:
         if self._manifest is None:
             return "skipped", "Not deployed yet."
         deployed = self._manifest["settings"]
-        expected = [] if deployed["paused"] else [cron(deployed)]
+        expected = crons(deployed)
         actual = self._account.schedules(self._names.worker)
         if actual != expected:
             now = "is missing" if actual is None else f"runs at {' and '.join(actual) or 'no time'}"

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cache
@@ -24,9 +24,12 @@ _tls = cache(httpx.create_ssl_context)
 
 
 class CloudflareError(TollbookError):
-    def __init__(self, message: str, status: int | None = None) -> None:
+    def __init__(
+        self, message: str, status: int | None = None, codes: Iterable[object] = ()
+    ) -> None:
         super().__init__(message)
         self.status = status
+        self.codes = set(codes)  # Cloudflare's own
 
 
 @dataclass(frozen=True)
@@ -69,9 +72,10 @@ class Account:
     def refusal(self, response: httpx.Response, permission: str) -> CloudflareError:
         status = response.status_code
         try:
-            cause = "; ".join(str(error["message"]) for error in response.json()["errors"])
+            errors = response.json()["errors"]
+            cause = "; ".join(str(error["message"]) for error in errors)
         except (ValueError, KeyError, TypeError):
-            cause = " ".join(response.text.split())[:200]
+            errors, cause = [], " ".join(response.text.split())[:200]
         if status in (401, 403):
             message = (
                 f"Cloudflare refused the token ({cause}). It must be valid for account {self.id} "
@@ -80,7 +84,7 @@ class Account:
         else:
             what = response.request.url.path.partition(f"/{self.id}/")[2]
             message = f"Cloudflare answered {status} for {what}: {cause}"
-        return CloudflareError(message, status)
+        return CloudflareError(message, status, (error.get("code") for error in errors))
 
     def find(self, method: str, path: str, permission: str, **options: Any) -> Any:
         """Like `call`, but None for an object that is not there."""
@@ -108,6 +112,12 @@ class Account:
         reply = self.find("GET", f"workers/scripts/{worker}/schedules", "Workers Scripts: Edit")
         return None if reply is None else [each["cron"] for each in reply["schedules"]]
 
+    def set_schedules(self, worker: str, crons: Iterable[str]) -> None:
+        wanted = [{"cron": cron} for cron in crons]
+        self.call(
+            "PUT", f"workers/scripts/{worker}/schedules", "Workers Scripts: Edit", json=wanted
+        )
+
     def stop_cron(self, worker: str) -> None:
         self.find("PUT", f"workers/scripts/{worker}/schedules", "Workers Scripts: Edit", json=[])
 
@@ -116,6 +126,12 @@ class Account:
         for consumer in self.call("GET", path, "Queues: Edit"):
             if worker in (consumer.get("script_name"), consumer.get("script")):
                 self.find("DELETE", f"{path}/{consumer['consumer_id']}", "Queues: Edit")
+
+    def analytics(self, sql: str) -> httpx.Response:
+        response = self.request("POST", "analytics_engine/sql", content=sql)
+        if not response.is_success:
+            raise self.refusal(response, "Account Analytics: Read")
+        return response
 
     def with_database(self, database_id: str, work: Callable[[Database], Awaitable[T]]) -> T:
         """Run `work` on a D1 database, again if D1 fails: it must be safe to repeat."""

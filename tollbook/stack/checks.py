@@ -10,6 +10,7 @@ from tollbook.catalog import guards
 from tollbook.catalog.diff import billing_item, by_name
 from tollbook.catalog.model import Catalog, Plan
 from tollbook.errors import TollbookError
+from tollbook.stack.settings import crons
 
 NEW_STACK = (
     "To change it, deploy a second stack with its own meter.event_name and plan.key and move the "
@@ -111,3 +112,19 @@ def start(deployed: Settings | None, settings: Settings, *, started: bool) -> st
         f"All usage from {iso(moment)} on will be billed (tollbook:startAt). "
         "Be sure that nothing else bills it too."
     )
+
+
+def schedule(
+    deployed: Settings | None, settings: Settings, running: list[str] | None
+) -> str | None:
+    """A warning when the Worker's schedule is neither the deployed one nor the wanted one."""
+    if deployed is None or running is None or running in (crons(deployed), crons(settings)):
+        return None
+    return (
+        f"The reporter {runs_at(running)} on Cloudflare, which is not what was deployed. "
+        "`pulumi up` puts that right. To stop the reporter on purpose, set tollbook:paused."
+    )
+
+
+def runs_at(schedules: Sequence[str]) -> str:
+    return f"runs at {' and '.join(schedules)}" if schedules else "has no schedule"

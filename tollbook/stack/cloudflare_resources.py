@@ -1,6 +1,7 @@
 """The ledger and the reporter on Cloudflare, adopted by name where the state has lost them."""
 
 import base64
+import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -8,14 +9,17 @@ import pulumi
 import pulumi_cloudflare as cloudflare
 from pulumi import Output, ResourceOptions
 
-from reporter.manifest import Manifest, cron
+from reporter.manifest import Manifest
 from tollbook.stack import bundle
 from tollbook.stack.account import Account
-from tollbook.stack.settings import Names, StackSettings
+from tollbook.stack.dynamic import Schedule
+from tollbook.stack.settings import Names, StackSettings, crons
 from tollbook.stack.survey import Survey
 
 _Modules = Sequence[cloudflare.WorkerVersionModuleArgsDict]
 
+# Headroom only. Cloudflare is reported to ignore a version's limits, so every invocation must fit
+# the defaults: 30 s of CPU and 10,000 subrequests.
 _CPU_MS = 300_000
 _SUBREQUESTS = 10_000
 
@@ -105,15 +109,18 @@ def reporter(
         strategy="percentage",
         versions=[{"version_id": version.id, "percentage": 100}],
     )
-    # Deleting a trigger leaves its schedule running, so a pause is an empty list.
+    schedules = crons(settings.reporter)
     trigger = cloudflare.WorkersCronTrigger(
         "reporter",
         account_id=account_id,
         script_name=worker.name,
-        schedules=[] if settings.reporter["paused"] else [{"cron": cron(settings.reporter)}],
+        schedules=[{"cron": cron} for cron in schedules],
         opts=ResourceOptions(depends_on=[deployment]),
     )
-    last: list[pulumi.Resource] = [trigger]
+    kept = {"account": account_id, "worker": names.worker, "crons": json.dumps(schedules)}
+    last: list[pulumi.Resource] = [
+        Schedule("reporter", kept, ResourceOptions(depends_on=[trigger]))
+    ]
     if stores.queue and stores.dead_letters:
         free = _freeing(survey.account, names.worker) if survey.stray_consumer else str
         last.append(
@@ -124,6 +131,7 @@ def reporter(
                 type="worker",
                 script_name=worker.name,
                 dead_letter_queue=stores.dead_letters.queue_name,
+                # A batch shares one invocation's CPU time, and a message may need all of it.
                 settings={"batch_size": 1, "max_retries": 5, "retry_delay": 30},
                 opts=ResourceOptions(depends_on=[deployment], delete_before_replace=True),
             )

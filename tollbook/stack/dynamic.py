@@ -1,4 +1,4 @@
-"""The two steps that Cloudflare's provider has no resource for.
+"""The steps that Cloudflare's provider has no resource for.
 
 State refers to the provider classes by module and name: never move or rename them.
 """
@@ -8,12 +8,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import pulumi
+from pulumi import dynamic
 
 from providers import subscribers
-from providers.base import DRIFT, Props, Provider, Resource
+from providers.base import DRIFT, Props, Provider, Resource, plainly
 from providers.client import Refusal
 from tollbook.errors import TollbookError
-from tollbook.stack import baseline, manifest
+from tollbook.stack import baseline, checks, manifest
 from tollbook.stack.account import Account
 from tollbook.stack.settings import CLOUDFLARE_TOKEN, parse
 
@@ -57,6 +58,46 @@ class Publication(Resource, module="tollbook", name="Publication"):
     provider_class = PublicationProvider
     published_at: pulumi.Output[float]
     effective_at: pulumi.Output[float]
+
+
+class ScheduleProvider(_CloudflareProvider):
+    def diff(self, _id: str, _olds: Props, _news: Props) -> dynamic.DiffResult:
+        """It asks Cloudflare even without a refresh: nothing is billed while the cron is gone."""
+        if super().diff(_id, _olds, _news).changes:
+            return dynamic.DiffResult(changes=True)
+        with plainly():
+            found = self.observe(_id, _news)
+        return dynamic.DiffResult(changes=found is None or bool(found[DRIFT]))
+
+    def converge(self, id_: str | None, olds: Props, news: Props) -> tuple[str, Props]:
+        wanted = json.loads(news["crons"])
+        with self.account(news) as account:
+            running = account.schedules(news["worker"])
+            if running is None:
+                raise Refusal(
+                    f"The Worker {news['worker']} is no longer on Cloudflare, so nothing is being "
+                    "billed. Run `pulumi up --refresh` to create it again."
+                )
+            if running != wanted:
+                account.set_schedules(news["worker"], wanted)
+        return "schedule", {}
+
+    def observe(self, id_: str, props: Props) -> Props | None:
+        with self.account(props) as account:
+            running = account.schedules(props["worker"])
+        if running is None:
+            return None
+        same = running == json.loads(props["crons"])
+        return {DRIFT: [] if same else [f"the reporter {checks.runs_at(running)}"]}
+
+
+class Schedule(Resource, module="tollbook", name="Schedule"):
+    """Restores a schedule that was changed by hand, which Cloudflare's provider never reads back.
+
+    Inputs: `account`, `worker` and `crons` (JSON, since a refresh drops an empty list).
+    """
+
+    provider_class = ScheduleProvider
 
 
 class ShutdownProvider(_CloudflareProvider):

@@ -9,7 +9,7 @@ from pulumi.runtime import config as runtime_config
 
 from tollbook.catalog import Catalog, load, pricebook
 from tollbook.errors import TollbookError
-from tollbook.stack import baseline, checks, columns, publishing, sdk, stripe_resources
+from tollbook.stack import baseline, checks, columns, publishing, readiness, sdk, stripe_resources
 from tollbook.stack.dynamic import Shutdown
 from tollbook.stack.settings import KEYS, NAMESPACE, Names, StackSettings, parse
 from tollbook.stack.state import State
@@ -36,6 +36,9 @@ def _run() -> None:
         loading = thread.submit(sdk.preload)
         state = State.read()
         found = survey(settings, names, state)
+        readiness.require_subdomain(found.account)
+        if doubt := readiness.try_analytics(found.account, settings):
+            pulumi.warn(doubt)
         loading.result()
     checks.same_stripe_mode(publishing.was_live(state), settings.live)
     _check(settings, catalogs, found)
@@ -75,6 +78,7 @@ def _warn(settings: StackSettings, catalogs: Sequence[Catalog], found: Survey) -
     before = deployed.manifest["settings"] if deployed else None
     for warning in (
         checks.LEDGER_GONE if found.ledger_gone else None,
+        checks.schedule(before, settings.reporter, found.schedules),
         columns.undecided(catalogs, settings.decided_columns),
         checks.start(before, settings.reporter, started=bool(deployed and deployed.started)),
     ):

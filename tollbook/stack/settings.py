@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
 
-from reporter.manifest import Settings, default_settings
+from reporter.manifest import Settings, cron, default_settings
 from tollbook.errors import TollbookError
 from tollbook.stack import values
 
 NAMESPACE = "tollbook:"
 CLOUDFLARE_TOKEN = "cloudflare:apiToken"
+ANALYTICS_VARIABLE = "CLOUDFLARE_ANALYTICS_TOKEN"
 KEYS = ("stripeApiKey", "analyticsToken")
 _UNPRINTABLE = (*KEYS, "alertWebhookUrl", "heartbeatUrl")
 
@@ -142,10 +143,16 @@ def parse(config: Mapping[str, object], environ: Mapping[str, str] = os.environ)
         ).rstrip("/"),
         stripe_api_key=given.get("stripeApiKey") or variable("STRIPE_API_KEY", values.token),
         cloudflare_token=token,
-        analytics_token=given.get("analyticsToken") or token,
+        analytics_token=given.get("analyticsToken")
+        or variable(ANALYTICS_VARIABLE, values.token, token),
         alert_webhook_url=given.get("alertWebhookUrl"),
         heartbeat_url=given.get("heartbeatUrl"),
     )
+
+
+def crons(settings: Settings) -> list[str]:
+    """The Worker's schedules. Deleting a trigger leaves them running, so a pause is none."""
+    return [] if settings["paused"] else [cron(settings)]
 
 
 def changed(deployed: Settings, settings: StackSettings) -> list[str]:

@@ -10,6 +10,7 @@ from tollbook.stack.state import State
 
 _LEDGER = "cloudflare:index/d1Database:D1Database"
 _WORKER = "cloudflare:index/worker:Worker"
+_TRIGGER = "cloudflare:index/workersCronTrigger:WorkersCronTrigger"
 _QUEUE = "cloudflare:index/queue:Queue"
 _CONSUMER = "cloudflare:index/queueConsumer:QueueConsumer"
 _BUCKET = "cloudflare:index/r2Bucket:R2Bucket"
@@ -23,6 +24,7 @@ class Survey:
     archive: bool  # once there is a bucket it stays, since `audit` needs what is in it
     stray_consumer: bool
     ledger_gone: bool  # the state has one, and Cloudflare does not
+    schedules: list[str] | None  # None: there is no Worker, or it was never given a trigger
     imports: dict[str, str]  # resource name -> import id
 
 
@@ -52,5 +54,6 @@ def survey(settings: StackSettings, names: Names, state: State) -> Survey:
         archive,
         stray_consumer=queue and not state.holds(_CONSUMER, "reporter"),
         ledger_gone=state.holds(_LEDGER, "ledger") and not ledger_id,
+        schedules=account.schedules(names.worker) if state.holds(_TRIGGER, "reporter") else None,
         imports={resource: f"{account.id}/{id_}" for resource, id_ in found.items() if id_},
     )

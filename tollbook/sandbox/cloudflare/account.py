@@ -78,6 +78,8 @@ class Bucket:
 
 
 class Account:
+    subdomain: str | None = "sandbox"  # under workers.dev. A new account has none
+
     def __init__(self, clock: Clock) -> None:
         self.clock = clock
         self.account_id = ACCOUNT_ID

@@ -1,6 +1,7 @@
 """D1 over SQLite: its limits, its refusals, and numbers as JavaScript passes them."""
 
 import math
+import re
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
@@ -37,6 +38,9 @@ _FORBIDDEN = {
 # Only a batch may open a transaction. SQLite authorizes a statement when it compiles it and then
 # caches it by its text, so a batch's statements have a text that no client would send.
 _OWN = " /* the sandbox's batch */"
+_QUOTED_OR_COMMENT = re.compile(
+    r"""'[^']*'|"[^"]*"|`[^`]*`|\[[^\]]*\]|--[^\r\n]*|/\*.*?\*/""", re.DOTALL
+)
 
 
 class D1Error(Exception):
@@ -150,6 +154,19 @@ def split(script: str) -> Iterator[str]:
             statement = ""
     if statement:
         yield statement[:-1]
+
+
+def is_split_badly(statement: str) -> bool:
+    """Whether D1's HTTP API would cut this trigger short. A Worker's binding does not split.
+
+    Users report it of a CASE in the body, a BEGIN that is not in capitals, and CRLF line ends. Some
+    say that parentheses save a CASE; nothing documents that, so it is refused all the same.
+    """
+    code = _QUOTED_OR_COMMENT.sub(" ", statement).strip()
+    trigger = re.match(r"(?is)CREATE\s+(?:TEMP\w*\s+)?TRIGGER\b.*?(?<!\.)\b(BEGIN)\b(.*)", code)
+    if not trigger:
+        return False
+    return trigger[1] != "BEGIN" or "\r\n" in code or bool(re.search(r"(?i)\bCASE\b", trigger[2]))
 
 
 def _bound(value: object) -> object:

@@ -5,7 +5,7 @@ import re
 from urllib.parse import unquote
 
 from tollbook.sandbox.cloudflare.account import ANALYTICS_READ, Account, Bucket, Database
-from tollbook.sandbox.cloudflare.d1 import D1Error, split
+from tollbook.sandbox.cloudflare.d1 import D1Error, is_split_badly, split
 from tollbook.sandbox.cloudflare.routes import Json, Refusal, body, found, page, parameters, route
 from tollbook.sandbox.wire import Request, Response
 
@@ -70,6 +70,8 @@ def query_database(account: Account, request: Request, uuid: str) -> list[Json]:
         raise Refusal(400, 7400, "The request is malformed: no SQL statements detected")
     if params and len(statements) > 1:
         raise Refusal(400, 7400, "The request is malformed: params with multiple statements")
+    if any(map(is_split_badly, statements)):
+        raise Refusal(400, 7500, "incomplete input: SQLITE_ERROR")
     token = request.headers["authorization"].removeprefix("Bearer ")
     try:
         # Cloudflare does not promise that several statements are atomic, so here they are not.

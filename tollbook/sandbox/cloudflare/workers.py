@@ -24,6 +24,13 @@ def list_workers(account: Account, request: Request) -> Response:
     return page(request, [worker.record for worker in account.workers.values()], 10)
 
 
+@route("GET workers/subdomain", _READ)
+def get_subdomain(account: Account, request: Request) -> Json:
+    if account.subdomain is None:
+        raise Refusal(404, 10007, "This account has no workers.dev subdomain")
+    return {"subdomain": account.subdomain}
+
+
 @route("GET workers/scripts", _READ)
 def list_scripts(account: Account, request: Request) -> list[Json]:
     return [{"id": name, "tag": worker.record["id"]} for name, worker in account.workers.items()]
@@ -167,6 +174,8 @@ def put_schedules(account: Account, request: Request, name: str) -> object:
     worker = _worker(account, name)
     if not worker.deployed:
         raise Refusal(404, 10007, f"The Worker {name} has no deployment")
+    if account.subdomain is None:
+        raise Refusal(403, 10063, "You need a workers.dev subdomain in order to proceed")
     try:
         crons = [schedule["cron"] for schedule in json.loads(request.body)]
     except (KeyError, TypeError, ValueError):

@@ -130,8 +130,9 @@ class _Provider(provider_pb2_grpc.ResourceProviderServicer):
     @_rpc
     def Read(self, kind: Kind, request: Any) -> Any:
         inputs, resource_id = _plain(request.inputs), request.id
+        read = set(kind.inputs).difference(kind.unrefreshed)
         if "/" in resource_id or not _plain(request.properties):
-            inputs = _imported(kind, resource_id)
+            inputs, read = _imported(kind, resource_id), set(kind.inputs)
             resource_id = inputs.pop("id", None) or inputs["scriptName"]
         try:
             live = self._call("GET", _path(kind, inputs, resource_id))
@@ -139,7 +140,7 @@ class _Provider(provider_pb2_grpc.ResourceProviderServicer):
             if failure.status == 404:
                 return provider_pb2.ReadResponse()
             raise
-        inputs.update({key: live[key] for key in kind.inputs if key in live})
+        inputs.update({key: live[key] for key in read if key in live})
         outputs = {**live, **inputs}
         return provider_pb2.ReadResponse(
             id=resource_id, properties=_struct(outputs), inputs=_struct(inputs)
@@ -157,8 +158,8 @@ class _Provider(provider_pb2_grpc.ResourceProviderServicer):
 
     def _write(self, kind: Kind, inputs: Json, resource_id: str | None) -> Json:
         path = _path(kind, inputs, resource_id)
-        in_path = {"accountId", *re.findall(r"{(\w+)}", kind.collection)}
-        sent = {key: value for key, value in inputs.items() if key not in in_path}
+        unsent = {"accountId", *re.findall(r"{(\w+)}", kind.collection), *kind.ignored}
+        sent = {key: value for key, value in inputs.items() if key not in unsent}
         if "modules" in sent:
             sent["modules"] = [_inlined(module) for module in sent["modules"]]
         if "schedules" in sent:

@@ -12,6 +12,8 @@ class Kind:
     import_id: str | None = "{accountId}/{id}"
     deletes: bool = True  # False: the real provider only forgets it
     update: str = "PUT"
+    unrefreshed: tuple[str, ...] = ()  # inputs that an import reads, and a refresh does not
+    ignored: tuple[str, ...] = ()  # inputs that are accepted, and have no effect
 
 
 KINDS = {
@@ -27,10 +29,11 @@ KINDS = {
     "cloudflare:index/workerVersion:WorkerVersion": Kind(
         "workers/workers/{workerId}/versions",
         "id",
-        ("mainModule", "compatibilityDate", "compatibilityFlags", "limits"),
+        ("mainModule", "compatibilityDate", "compatibilityFlags"),
         replaces=None,
         import_id="{accountId}/{workerId}/{id}",
         deletes=False,
+        ignored=("limits",),
     ),
     "cloudflare:index/workersDeployment:WorkersDeployment": Kind(
         "workers/scripts/{scriptName}/deployments",
@@ -47,6 +50,7 @@ KINDS = {
         replaces=("scriptName",),
         import_id="{accountId}/{scriptName}",
         deletes=False,
+        unrefreshed=("schedules",),
     ),
     "cloudflare:index/queue:Queue": Kind("queues", "queueId", ("queueName", "settings")),
     "cloudflare:index/queueConsumer:QueueConsumer": Kind(
