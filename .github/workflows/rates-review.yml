@@ -1,5 +1,6 @@
 # Tells the reviewer what a pull request does to the money, in one comment that updates in place.
 # A pull request from a fork gets no secrets and cannot comment: its diff is in the run's summary.
+# With the variable RATES_REVIEW set to `files`, or with no PULUMI_STACK, no pull request gets any.
 name: Review rates
 
 on:
@@ -21,10 +22,10 @@ jobs:
   review:
     runs-on: ubuntu-latest
     timeout-minutes: 20
-    environment: preview
+    environment: ${{ vars.PULUMI_STACK != '' && vars.RATES_REVIEW != 'files' && 'preview' || '' }}
     env:
       TRUSTED: ${{ github.event.pull_request.head.repo.full_name == github.repository && github.actor != 'dependabot[bot]' }}
-      PULUMI_STACK: ${{ vars.PULUMI_STACK }}
+      PULUMI_STACK: ${{ vars.RATES_REVIEW != 'files' && vars.PULUMI_STACK || '' }}
     steps:
       # GitHub checks out the merge commit. Its first parent is the base branch.
       - uses: actions/checkout@v5
@@ -52,6 +53,7 @@ jobs:
           PULUMI_CONFIG_PASSPHRASE: ${{ secrets.PULUMI_CONFIG_PASSPHRASE }}
           STRIPE_API_KEY: ${{ secrets.STRIPE_API_KEY }}
           CLOUDFLARE_API_TOKEN: ${{ secrets.CLOUDFLARE_API_TOKEN }}
+          CLOUDFLARE_ANALYTICS_TOKEN: ${{ secrets.CLOUDFLARE_ANALYTICS_TOKEN }}
           CLOUDFLARE_ACCOUNT_ID: ${{ vars.CLOUDFLARE_ACCOUNT_ID }}
         run: |
           tollbook diff HEAD^1 HEAD --ledger --format markdown 2> "$RUNNER_TEMP/impact.txt" |

@@ -6,13 +6,16 @@ from decimal import Decimal
 from pathlib import Path
 
 import pytest
+import yaml
 
 from tests.conftest import require
-from tests.review.actions import REPOSITORY, GitHub, run_job
+from tests.review.actions import REPOSITORY, GitHub, evaluate, run_job
 from tests.review.rates import OPENAI, edited, folder, git, with_reason
 from tollbook.errors import TollbookError
 from tollbook.review.github import COMMENT_LIMIT, MARKER, compose
 from tollbook.sandbox.cache import cache_directory, locked
+from tollbook.sandbox.cloudflare import API_TOKEN
+from tollbook.sandbox.engine import install
 from tollbook.sandbox.server import serve
 from tollbook.template import project as template
 
@@ -23,7 +26,12 @@ PULL = {
     "github.event.pull_request.number": "7",
     "github.event.pull_request.head.repo.full_name": REPOSITORY,
 }
-SECRETS = ("PULUMI_CONFIG_PASSPHRASE", "STRIPE_API_KEY", "CLOUDFLARE_API_TOKEN")
+SECRETS = (
+    "PULUMI_CONFIG_PASSPHRASE",
+    "STRIPE_API_KEY",
+    "CLOUDFLARE_API_TOKEN",
+    "CLOUDFLARE_ANALYTICS_TOKEN",
+)
 VARIABLES = ("PULUMI_STACK", "PULUMI_BACKEND_URL", "CLOUDFLARE_ACCOUNT_ID")
 
 
@@ -126,6 +134,31 @@ def test_a_fork_gets_the_diff_and_no_secrets(project, github, runner, outsider):
     assert github.comments == []
 
 
+@pytest.mark.parametrize(
+    "variables", [{}, {"vars.PULUMI_STACK": "dev", "vars.RATES_REVIEW": "files"}]
+)
+def test_a_review_of_the_files_alone_needs_no_secret_and_no_environment(
+    project, github, runner, variables
+):
+    commit(project, DEARER)
+    context = {**PULL, **variables, **{f"secrets.{name}": "hush" for name in SECRETS}}
+    job = run_job(project, "rates-review.yml", "review", context, runner)
+    assert job.failed == []
+    assert "hush" not in str(job.ran)
+    assert "**1 price rises.**" in github.comments[0]["body"]
+    workflow = yaml.safe_load((project / ".github/workflows/rates-review.yml").read_text())
+    environment = workflow["jobs"]["review"]["environment"]
+    assert evaluate(environment, context) == ""
+    assert evaluate(environment, {"vars.PULUMI_STACK": "dev"}) == "preview"
+
+
+def test_pulumi_is_installed_by_the_action_for_node_24_at_the_tested_version(project):
+    steps = yaml.safe_load((project / ".github/actions/setup/action.yml").read_text())["runs"][
+        "steps"
+    ]
+    assert {"uses": "pulumi/actions@v7", "with": {"pulumi-version": install.VERSION}} in steps
+
+
 def test_a_refusal_by_github_fails_the_job_in_one_sentence(project, runner):
     commit(project, DEARER)
     job = run_job(project, "rates-review.yml", "review", {**PULL, "github.token": "x"}, runner)
@@ -163,6 +196,7 @@ def test_nothing_is_deployed_until_a_stack_is_named(project, runner):
 def test_a_dated_price_from_review_to_its_day(project, github, sandbox):
     def run(workflow, name="deploy"):
         env = {**sandbox.environment(project), "GITHUB_API_URL": github.url}
+        env["CLOUDFLARE_ANALYTICS_TOKEN"] = "reader"
         context = {f"secrets.{key}": env.pop(key) for key in SECRETS}
         context |= {f"vars.{key}": env.pop(key) for key in VARIABLES}
         return run_job(project, workflow, name, PULL | context, env)
@@ -170,6 +204,8 @@ def test_a_dated_price_from_review_to_its_day(project, github, sandbox):
     def prices():
         return sorted(Decimal(rate["unit_amount"]) for rate in sandbox.stripe.rates())
 
+    sandbox.cloudflare.tokens[API_TOKEN].remove("Account Analytics Read")
+    sandbox.cloudflare.tokens["reader"] = {"Account Analytics Read"}
     assert (job := run("rates-deploy.yml")).failed == [], job.log
     before = prices()
     sandbox.analytics.write("org_a", "openai", "gpt-4o-mini", 8_000_000, 2_000_000, 0)

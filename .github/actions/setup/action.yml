@@ -6,7 +6,7 @@ runs:
     - uses: actions/setup-python@v6
       with:
         python-version: "3.11"
-    - uses: pulumi/actions@v6
+    - uses: pulumi/actions@v7
       with:
         pulumi-version: 3.277.0
     - name: Install tollbook
