@@ -29,9 +29,12 @@ def imported(folder):
         (
             "tollbook/catalog",
             "tollbook.catalog tollbook.errors yaml jsonschema "
-            "reporter.manifest reporter.periods reporter.rating",
+            "reporter.manifest reporter.periods reporter.rating tollbook.usage.reading",
         ),
-        ("tollbook/usage", "tollbook.usage tollbook.catalog tollbook.errors reporter.rating"),
+        (
+            "tollbook/usage",
+            "tollbook.usage tollbook.catalog tollbook.errors reporter.rating openpyxl",
+        ),
     ],
 )
 def test_a_package_imports_only_what_it_may(folder, allowed):

@@ -112,6 +112,13 @@ def test_quote_refuses_what_it_cannot_price(run, words, cause):
     assert cause in err
 
 
+def test_quote_refuses_an_absurd_amount(run, tmp_path):
+    rates = write(tmp_path, files(f"m: {{tokens: {'9' * 29} per token}}"))
+    code, out, err = run("quote", "--rates", rates, "p/m", "--input", "1000000B")
+    assert (code, out) == (2, "")
+    assert "p.yaml:3: p/m at $99,999" in err
+
+
 def test_editors_accept_what_check_accepts_and_flag_a_missing_unit(run):
     published = json.loads(run("check", "--schema")[1])
     Draft202012Validator.check_schema(published)

@@ -44,6 +44,8 @@ def test_every_fault_is_reported_at_once_with_its_line():
         ("tokens: 1 per 1.000 tokens", "ambiguous"),
         ("tokens: 1 per 1,500K tokens", "ambiguous"),
         ("tokens: 1 per 1M", "has no unit"),
+        ("characters: 1/M", "has no unit"),
+        ("output: 1 per 1M input tokens", "is a price for input"),
         ("tokens: 1 per 1M tokns", "did you mean 'tokens'?"),
         ("tokens: 1 per second", "wrong unit"),
         ("tokens: 1 per 0 tokens", "whole number of tokens"),

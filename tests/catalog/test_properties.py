@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from reporter import parts as reporter
 from tests.catalog.support import NOW, amounts, catalog, files, request
-from tests.catalog.test_usage import CLEAN, OBJECT
+from tests.usage.test_files import CLEAN, OBJECT
 from tollbook.catalog import CatalogError, load_files, pricebook, pricing
 from tollbook.catalog.usage import read_usage
 from tollbook.errors import TollbookError

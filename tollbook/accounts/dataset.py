@@ -5,6 +5,7 @@ from typing import Any
 
 from reporter.manifest import NUMBER_COLUMNS, REQUIRED_COLUMNS, Settings
 from reporter.periods import DAY
+from tollbook.accounts import cache_setting
 from tollbook.accounts.findings import Findings, Said
 from tollbook.catalog import Catalog
 from tollbook.catalog.diff import by_name
@@ -31,6 +32,7 @@ class Dataset:
             findings.add("columns", "skipped", "The dataset is empty.")
         elif findings.attempt("columns", self._filled) and catalog:
             findings.attempt("models", lambda: self._priced(catalog))
+            cache_setting.examine(findings, catalog, self._columns, self._recent(), self._query)
 
     def _exists(self) -> Said:
         self._tables = [str(name) for row in self._query("SHOW TABLES") for name in row.values()]

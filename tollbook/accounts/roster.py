@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from tollbook.catalog import tables
 from tollbook.catalog.faults import quoted
 from tollbook.errors import TollbookError
+from tollbook.usage import tables
 
 MAX_FAULTS = 20
 

@@ -17,6 +17,10 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _ISO = "write it as 2027-01-31 or 2027-01-31T08:00:00Z"
 
 
+class Ambiguous(TollbookError):
+    """A date whose day and month could be either way round."""
+
+
 def now() -> datetime:
     """The moment for which dated prices are resolved: `TOLLBOOK_NOW`, or the present."""
     try:
@@ -30,10 +34,18 @@ def label(moment: datetime) -> str:
     return moment.strftime("%Y-%m-%dT%H:%M:%SZ").removesuffix("T00:00:00Z")
 
 
-def parse_moment(text: str) -> datetime:
+def shows_day_first(text: str) -> bool | None:
+    """Whether a date such as 23/11/2026 puts its day first. None if it does not show."""
+    date = re.match(r"\s*(\d\d?)[-/ ](\d\d?)[-/ ]\d{4}", text)
+    if date is None or (int(date[1]) > 12) == (int(date[2]) > 12):
+        return None
+    return int(date[1]) > 12
+
+
+def parse_moment(text: str, *, day_first: bool | None = None) -> datetime:
     """ISO 8601, Unix time, or any other spelling that can be read in only one way."""
     try:
-        moment = _parse(text)
+        moment = _parse(text, day_first)
         if not 1970 <= moment.year < 3000:
             raise TollbookError(f"{quoted(text)} is not a believable time: check the year")
         if moment.tzinfo is UTC:
@@ -43,7 +55,7 @@ def parse_moment(text: str) -> datetime:
         raise TollbookError(f"{quoted(text)} is not a date or time: {_ISO}") from None
 
 
-def _parse(text: str) -> datetime:
+def _parse(text: str, day_first: bool | None) -> datetime:
     if text[4:5] == "-":
         try:
             return datetime.fromisoformat(text)
@@ -62,7 +74,7 @@ def _parse(text: str) -> datetime:
     if re.match(r"\d{8}(T|$)", text):
         return datetime.fromisoformat(text)
     clock = _CLOCK.search(text)
-    day = _day(text[: clock.start()] if clock else text, text)
+    day = _day(text[: clock.start()] if clock else text, text, day_first)
     if clock is None:
         return day
     hour = int(clock[1])
@@ -81,7 +93,7 @@ def _microseconds(fraction: str | None) -> int:
     return int((fraction or "")[:6].ljust(6, "0"))
 
 
-def _day(date: str, text: str) -> datetime:
+def _day(date: str, text: str, day_first: bool | None) -> datetime:
     date = re.sub(
         r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=\d)(st|nd|rd|th)\b", "", date.lower()
     )
@@ -104,8 +116,8 @@ def _day(date: str, text: str) -> datetime:
         return datetime(int(fields[2]), named[0][1], day, tzinfo=UTC)
     first, second, year = map(int, fields)
     # Nobody writes the month first with points between the numbers.
-    if "." in date or first > 12 or first == second:
+    if "." in date or first > 12 or first == second or (day_first and second <= 12):
         return datetime(year, second, first, tzinfo=UTC)
-    if second > 12:
+    if second > 12 or day_first is False:
         return datetime(year, first, second, tzinfo=UTC)
-    raise TollbookError(f"{quoted(text)} is ambiguous, day first or month first: {_ISO}")
+    raise Ambiguous(f"{quoted(text)} is ambiguous, day first or month first: {_ISO}")

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from decimal import Decimal
+from typing import NamedTuple
 
 from tollbook.catalog import moments, money
 from tollbook.catalog.faults import quoted
@@ -11,6 +12,13 @@ from tollbook.catalog.model import Catalog, Plan
 from tollbook.catalog.pricing import Bill, Line, Unpriced, combine
 
 _MAX_ROWS = 20
+_FINEST = Decimal("1e-6")
+
+
+class _Customer(NamedTuple):
+    organization: str
+    amount: Decimal  # its invoices, with the plan's fee and allowance
+    cost: Decimal
 
 
 def as_data(catalog: Catalog, bill: Bill) -> dict[str, object]:
@@ -49,6 +57,15 @@ def as_data(catalog: Catalog, bill: Bill) -> dict[str, object]:
             }
             for invoice in bill.invoices
         ],
+        "customers": [
+            {
+                "organization": each.organization or None,
+                "amount": plain(each.amount),
+                "cost": plain(each.cost),
+                "margin": plain(money.EXACT.subtract(each.amount, each.cost)),
+            }
+            for each in _customers(bill)
+        ],
         "held": [vars(held) for held in bill.unpriced],
     }
 
@@ -60,7 +77,11 @@ def as_text(catalog: Catalog, bill: Bill) -> str:
     def show(minor: Decimal) -> str:
         # One request often costs less than a cent.
         exact = not from_file or abs(minor) < 1
-        return money.show(round(minor, 6) if exact else minor, plan.currency, exact=exact)
+        return money.show(
+            minor.quantize(_FINEST, None, money.EXACT) if exact else minor,
+            plan.currency,
+            exact=exact,
+        )
 
     by_item: dict[tuple[str, str], list[Line]] = defaultdict(list)
     for line in sorted(bill.lines, key=lambda line: (line.item.provider, line.item.model)):
@@ -92,7 +113,12 @@ def as_text(catalog: Catalog, bill: Bill) -> str:
     sections = [f"{requests} at the prices of {catalog.at:%Y-%m-%d}"]
     if rows:
         sections += [_table([heading, *rows, total], texts=3), "\n".join(remarks)]
-    sections.append(_invoices(plan, bill) if from_file else _plan_terms(plan))
+    if not from_file:
+        sections.append(_plan_terms(plan))
+    elif not bill.invoices:
+        sections.append("Nothing would be billed.")
+    else:
+        sections += [_invoices(plan, bill), _by_customer(plan, bill)]
     sections.append(_unbilled(bill))
     return "\n\n".join(filter(None, sections))
 
@@ -126,8 +152,6 @@ def _plan_terms(plan: Plan) -> str:
 
 
 def _invoices(plan: Plan, bill: Bill) -> str:
-    if not bill.invoices:
-        return "Nothing would be billed."
     largest = sorted(bill.invoices, key=lambda invoice: invoice.total, reverse=True)[:_MAX_ROWS]
     detailed = bool(plan.fee or plan.allowance)
     heading = "Organization", f"{plan.interval.title()} from"
@@ -137,6 +161,26 @@ def _invoices(plan: Plan, bill: Bill) -> str:
         amounts = (money.show(amount, plan.currency) for amount in (*detail, invoice.total))
         rows.append((invoice.organization, _day(invoice.period), *amounts))
     return _table(rows, texts=2) + _more(len(bill.invoices), "smaller")
+
+
+def _customers(bill: Bill) -> list[_Customer]:
+    paid: dict[str, Decimal] = defaultdict(Decimal)
+    cost: dict[str, Decimal] = defaultdict(Decimal)
+    with money.exact():
+        for invoice in bill.invoices:
+            paid[invoice.organization] += invoice.total
+        for line in bill.lines:
+            cost[line.organization] += line.cost
+    return [_Customer(name, paid[name], cost[name]) for name in sorted(paid)]
+
+
+def _by_customer(plan: Plan, bill: Bill) -> str:
+    customers = sorted(_customers(bill), key=lambda each: each.amount, reverse=True)
+    rows: list[Sequence[str]] = [("Organization", "Would pay", "Provider cost", "Margin")]
+    for name, paid, cost in customers[:_MAX_ROWS]:
+        amounts = paid, cost, money.EXACT.subtract(paid, money.whole(cost))
+        rows.append((name, *(money.show(amount, plan.currency) for amount in amounts)))
+    return _table(rows, texts=1) + _more(len(customers), "smaller")
 
 
 def _unbilled(bill: Bill) -> str:

@@ -43,6 +43,7 @@ class RateReader:
     def read(self, key: Text, node: Text | Map | None, unit: str | None) -> Rate | None:
         """The rate, or None if it is faulty. A feature has no `unit` until its price names one."""
         if not isinstance(node, Map):
+            self.faults.read(key, node, partial(units.check_side, key))
             price = self._price(key, node, unit)
             return Rate(price, node.place, self.since) if price and node else None
         before = len(self.faults)

@@ -39,6 +39,13 @@ _QUANTITY = re.compile(
     rf"(?P<count>[-.\d][\d.,_' ]*?)? ?(?P<scale>{'|'.join(_SCALES)})?? ?"
     rf"(?P<word>{'|'.join(_WORDS)})?"
 )
+_SIDE = re.compile(r"\b(cached input|cached|input|output|prompt|completion) (?=tok)", re.IGNORECASE)
+_SIDES = {
+    "cached input": "cached_input",
+    "cached": "cached_input",
+    "prompt": "input",
+    "completion": "output",
+}
 _PER = re.compile(r" per |/", re.IGNORECASE)
 
 
@@ -70,13 +77,26 @@ def parse_price(text: str, unit: str | None = None, currency: str | None = None)
         Decimal(0) if amount.lower() == "free" else _major(amount.strip(), text, currency, usual)
     )
     if per:
-        return Price(major, parse_quantity(per[0], unit))
+        # `$2.50/M` is how price lists write tokens, and only tokens.
+        short = unit == "token" and re.search(r"/ ?1? ?[KM]$", text.strip(), re.IGNORECASE)
+        quantity = _SIDE.sub("", per[0]) + (" tokens" if short else "")
+        return Price(major, parse_quantity(quantity, unit))
     if major or unit is None:
         raise TollbookError(
             f"{quoted(text)} has no unit: write the provider's own, as in "
             f"'{money.plain(major)} per {usual.label}'"
         )
     return Price(major, usual)
+
+
+def check_side(measure: str, text: str) -> None:
+    """Refuse `per 1M input tokens` as the price of output: it was copied to the wrong line."""
+    if side := _SIDE.search(" ".join(text.split())):
+        named = _SIDES.get(side[1].lower(), side[1].lower())
+        # Cached tokens are input too, and an embedding model's `tokens` are nothing else.
+        fits = measure != "output" if named == "input" else measure == named
+        if measure in TOKEN_MEASURES and not fits:
+            raise TollbookError(f"{quoted(text)} is a price for {named}: move it there")
 
 
 def _major(amount: str, text: str, currency: str | None, usual: Quantity) -> Decimal:

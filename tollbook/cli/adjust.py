@@ -9,9 +9,9 @@ from tollbook.books import adjustment_formats, adjustments, applying, options
 from tollbook.books.audit import Scope
 from tollbook.books.records import records_of
 from tollbook.books.selection import REASONS, Request
-from tollbook.catalog.usage import parse_count
 from tollbook.deployment import Deployment
 from tollbook.errors import TollbookError
+from tollbook.usage.cells import parse_count
 
 MAX_NOTE = 500
 

@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 from tollbook.catalog import guards
+from tollbook.cli import usage_options
 from tollbook.demo.project import inside
 from tollbook.demo.scenario import scenario
 from tollbook.demo.story import Story
@@ -27,8 +28,9 @@ def arguments(parser: argparse.ArgumentParser) -> None:
         help="the rate files (default: the shipped ones; with --usage, ./rates if it is there)",
     )
     parser.add_argument(
-        "--usage", type=Path, metavar="FILE", help="CSV or JSON Lines (default: synthetic usage)"
+        "--usage", type=Path, metavar="FILE", help="a usage file (default: synthetic usage)"
     )
+    usage_options.arguments(parser)
     parser.add_argument(
         "--json", action="store_true", help="print the invoices as JSON, and progress to stderr"
     )
@@ -40,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
         out.reconfigure(errors="backslashreplace")
     with processes.interrupt_on_termination(), tempfile.TemporaryDirectory("-demo") as name:
         scratch = Path(name).resolve()
-        played = scenario(args.rates, args.usage, scratch)
+        played = scenario(args.rates, usage_options.usage_file(args.usage, args), scratch)
         folder = Folder(played.rates, played.catalog.at)
         if blocked := guards.check(None, folder.catalog, upcoming=folder.upcoming):
             print(guards.explain(blocked), file=out)

@@ -4,9 +4,10 @@ import argparse
 from pathlib import Path
 
 from tollbook.catalog import moments
+from tollbook.cli import usage_options
 from tollbook.cli.check import rates_arguments
 from tollbook.review import diff_json, diff_report, formats
-from tollbook.review.impact import Sample, UsageFile
+from tollbook.review.impact import FileSample, Sample
 from tollbook.review.review import review
 from tollbook.review.sources import Source
 
@@ -23,6 +24,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
         "--ledger", action="store_true", help="price the ledger's last 30 days both ways"
     )
     parser.add_argument("--stack", help="the Pulumi stack whose ledger to read; implies --ledger")
+    usage_options.arguments(parser)
     formats.arguments(parser)
 
 
@@ -30,8 +32,8 @@ def run(args: argparse.Namespace) -> int:
     old = Source(args.old, args.rates)
     new = Source(str(args.rates) if args.new is None else args.new, args.rates)
     sample: Sample | None = None
-    if args.usage:
-        sample = UsageFile(args.usage)
+    if file := usage_options.usage_file(args.usage, args):
+        sample = FileSample(file)
     elif args.ledger or args.stack:
         from tollbook.deployment import Deployment
         from tollbook.review.ledger import LedgerUsage

@@ -3,15 +3,20 @@
 import argparse
 import json
 import re
+import textwrap
 from decimal import Decimal
 from pathlib import Path
 
 from tollbook.catalog import Catalog, Model, load, money, pricing, quoting, units
 from tollbook.catalog.faults import closest, quoted
-from tollbook.catalog.usage import Usage, parse_features, read_usage
+from tollbook.catalog.usage import Usage
+from tollbook.cli import usage_options
 from tollbook.cli.check import rates_arguments
 from tollbook.errors import TollbookError
+from tollbook.usage.cells import parse_features
 
+_WIDTH = 100
+_ABSURD = 10**22  # minor units
 _QUANTITIES = {
     "input": "input tokens, as the gateway logs them: 1200, 200K or 1.5M",
     "output": "output tokens",
@@ -28,30 +33,57 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Example: tollbook quote openai/gpt-4o --input 800K --output 200K"
     what = parser.add_mutually_exclusive_group(required=True)
     what.add_argument("model", nargs="?", metavar="PROVIDER/MODEL", help="price one request")
-    what.add_argument("--usage", type=Path, metavar="FILE", help="price a CSV or JSON Lines file")
+    what.add_argument("--usage", type=Path, metavar="FILE", help="price a usage file or an export")
     request = parser.add_argument_group("one request")
     for measure, meaning in _QUANTITIES.items():
         request.add_argument(_flag(measure), metavar="N", help=meaning)
     request.add_argument(
         "--feature", action="append", default=[], metavar="NAME", help="an add-on; may be repeated"
     )
+    usage_options.arguments(parser)
     rates_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print JSON, with money in minor units")
 
 
 def run(args: argparse.Namespace) -> int:
     catalog = load(args.rates, args.at)
-    if args.usage is None:
-        bill = _one_request(catalog, args)
-    elif args.feature or any(getattr(args, measure) for measure in _QUANTITIES):
+    if args.usage and (args.feature or any(getattr(args, measure) for measure in _QUANTITIES)):
         raise TollbookError("--usage takes its quantities from the file: remove the other flags")
-    else:
-        bill = pricing.price_usage(catalog, read_usage(args.usage))
+    file = usage_options.usage_file(args.usage, args)
+    reading = file.read(catalog) if file else None
+    bill = pricing.price_usage(catalog, reading) if reading else _one_request(catalog, args)
+    if bill.amount >= _ABSURD:
+        item = max(bill.lines, key=lambda line: line.amount).item
+        raise TollbookError(
+            f"{item.place}: {item.provider}/{item.model} at {item.display} comes to more than any "
+            "invoice could: check the price, its unit and the quantity"
+        )
     if args.json:
-        print(json.dumps(quoting.as_data(catalog, bill), indent=2))
+        about = reading.as_data() if reading else {}
+        print(json.dumps(quoting.as_data(catalog, bill) | about, indent=2))
+    elif reading:
+        sections = [_wrapped(reading.summary), quoting.as_text(catalog, bill)]
+        if any(held.reason == "unknown_model" for held in bill.unpriced):
+            sections.append(
+                "`tollbook add --from FILE` writes rates for the models that lack them."
+            )
+        if sentences := reading.sentences():
+            sections.append("\n".join(["Notes", *(_wrapped(each, "- ") for each in sentences)]))
+        print("\n\n".join(sections))
     else:
         print(quoting.as_text(catalog, bill))
     return 0
+
+
+def _wrapped(text: str, bullet: str = "") -> str:
+    return textwrap.fill(
+        text,
+        _WIDTH,
+        initial_indent=bullet,
+        subsequent_indent=" " * len(bullet),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
 def _one_request(catalog: Catalog, args: argparse.Namespace) -> pricing.Bill:

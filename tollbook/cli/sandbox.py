@@ -12,12 +12,13 @@ import httpx
 
 from reporter.periods import iso
 from tollbook.catalog import moments
-from tollbook.catalog.usage import Usage, parse_count, read_usage
-from tollbook.demo.gateway import data_point
+from tollbook.catalog.usage import Usage
+from tollbook.demo.gateway import data_point, file_points
 from tollbook.errors import TollbookError
 from tollbook.sandbox import foreground, processes
 from tollbook.sandbox.engine.workspace import Workspace, find_project
 from tollbook.sandbox.session import Session, session
+from tollbook.usage.cells import parse_count
 
 _INSIDE = "TOLLBOOK_SANDBOX"
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -52,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
         )
     now = None if args.now is None else _moment(args.now)
     seconds = None if args.advance is None else _duration(args.advance)
-    points = [data_point(usage) for usage in read_usage(args.usage)] if args.usage else []
+    points = file_points(args.usage, _say) if args.usage else []
     request = _request(*args.request) if args.request else None
     directory = Path(os.environ.get(_INSIDE) or find_project(Path.cwd()) / ".sandbox")
     with processes.interrupt_on_termination(), session(directory, reset=args.reset, now=now) as box:

@@ -25,7 +25,7 @@ def as_json(
             "currency": scenario.catalog.plan.currency,
             "billing": scenario.catalog.plan.billing,
             "synthetic": scenario.usage_file is None,
-            "requests": len(scenario.requests),
+            "requests": scenario.request_count,
             "invoices": [_invoice_json(invoice) for invoice in invoices],
             "held": [
                 {key: getattr(each, key) for key in ("organization", "provider", "model", "reason")}
@@ -34,6 +34,7 @@ def as_json(
             "total": str(sum(invoice.total for invoice in invoices)),
             "cost": money.plain(sum((invoice.cost for invoice in invoices), Decimal(0))),
             "blending": money.plain(_blending(scenario)),
+            **(scenario.reading.as_data() if scenario.reading else {}),
         }
 
 
@@ -80,6 +81,8 @@ def as_blocks(
         yield Table(["Organization", "Model", "Reason"], rows)
         for reason, why in sorted({(each.reason, each.explanation) for each in held}):
             yield Paragraph(f"{reason}: {why}.")
+    if scenario.reading:
+        yield from map(Paragraph, scenario.reading.remarks())
 
 
 def _itemized(invoices: Sequence[Invoice], currency: str) -> Table:
@@ -126,7 +129,7 @@ def _summary(scenario: Scenario, invoices: Sequence[Invoice]) -> Iterator[str]:
         )
     if plan.billing == "prepriced":
         yield "In prepriced mode Stripe's invoice has one line. The detail is the ledger's."
-    if failed := sum(request.failed for request in scenario.requests):
+    if failed := sum(row.requests for row in scenario.requests if row.failed):
         yield f"Left unbilled because of their status: {count(failed, 'failed request')}."
 
 

@@ -9,11 +9,12 @@ from typing import Any
 from reporter.periods import DAY, period
 from tollbook.books.period import Period, date
 from tollbook.catalog import Catalog, load
-from tollbook.catalog.usage import Usage, read_usage
-from tollbook.demo.gateway import data_point
+from tollbook.catalog.usage import Usage
+from tollbook.demo.gateway import data_point, requests_in
 from tollbook.demo.synthetic import synthetic_usage
 from tollbook.errors import TollbookError
 from tollbook.template.project import shipped
+from tollbook.usage.reading import Reading, UsageFile
 
 _YEARS = range(1971, 2100)  # Analytics Engine's times have 32 bits
 _LONGEST = 5 * 366 * DAY
@@ -28,18 +29,25 @@ class Scenario:
     periods: list[Period]  # those with requests, in order
     usage_file: Path | None  # None: the requests are synthetic
     sample: bool  # the rates are the demo's own copy, so it may change them
+    reading: Reading | None = None  # of the usage file
+
+    @property
+    def request_count(self) -> int:
+        return sum(row.requests for row in self.requests)
 
     @property
     def start(self) -> int:
         return int(self.catalog.at.timestamp())
 
 
-def scenario(rates: Path | None, usage: Path | None, scratch: Path) -> Scenario:
+def scenario(rates: Path | None, file: UsageFile | None, scratch: Path) -> Scenario:
+    usage = file.path if file else None
     sample = rates is None and usage is None
     rates = rates or (None if sample else _own_rates()) or _copy_shipped(scratch)
     today = load(rates)
     interval = today.plan.interval
-    requests = list(read_usage(usage)) if usage else []
+    reading = file.read(today) if file else None
+    requests = list(reading or ())
     if requests:
         first = _checked_start(requests, usage)
     else:
@@ -48,10 +56,10 @@ def scenario(rates: Path | None, usage: Path | None, scratch: Path) -> Scenario:
     catalog = load(rates, datetime.fromtimestamp(start, UTC))
     if not usage:
         requests = synthetic_usage(catalog, start, end)
-    points = [data_point(request) for request in requests]
+    points = [data_point(each) for row in requests for each in requests_in(row, today)]
     starts = sorted({period(interval, point["timestamp"])[0] for point in points})
     periods = [Period.at(interval, moment) for moment in starts]
-    return Scenario(rates.resolve(), catalog, requests, points, periods, usage, sample)
+    return Scenario(rates.resolve(), catalog, requests, points, periods, usage, sample, reading)
 
 
 def _own_rates() -> Path | None:

@@ -91,7 +91,7 @@ class Story:
     def _replay(self) -> None:
         scenario, sandbox = self._scenario, self._sandbox
         if file := scenario.usage_file:
-            requests = f"{count(len(scenario.points), 'request')} from {file.name}"
+            requests = f"{count(scenario.request_count, 'request')} from {file.name}"
         else:
             requests = count(len(scenario.points), "synthetic request")
         self._step(f"Replay {requests} through the deployed reporter")

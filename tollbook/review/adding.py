@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -32,25 +33,39 @@ def draft(folder: Folder, upstream: Upstream, reference: str) -> Addition:
             f"{taken[name].place}: {reference} is already priced here."
             " `tollbook sync` compares its prices with upstream."
         )
+    aliases = [each for each in entry.names if each != name and each not in taken]
     try:
-        prices = _history(entry, folder.catalog.at)
+        model = {name: described(entry, folder.catalog.at, aliases)}
     except Unusable as reason:
         raise TollbookError(
             f"{reference} was not added: {reason}. Write it by hand from the provider's price list."
         ) from None
-    aliases = [each for each in entry.names if each != name and each not in taken]
-    labels = {"name": entry.info.name, "aliases": aliases}
-    model = {name: {**{key: value for key, value in labels.items() if value}, **prices}}
-    files = [each.place.file for each in ours if each.currency == "usd"]
-    if files:
-        file = max(sorted(set(files)), key=files.count)
-        content = _appended(file, folder.files[file], model)
-    else:
-        file = _new_name(folder, provider)
-        source = {"source": entry.source} if entry.source else {}
-        lines = block({"provider": provider, **source, "currency": "usd", "models": model})
-        content = "".join(f"{line}\n" for line in lines).encode()
+    file, content = placed(folder, folder.files, provider, model, entry.source)
     return Addition(file, content, "\n".join(block(model)), entry.prices(folder.catalog.at).other)
+
+
+def described(entry: Entry, now: datetime, aliases: list[str]) -> dict[str, Any]:
+    """A model as a rate file has it. Raises `Unusable`."""
+    labels = {"name": entry.info.name, "aliases": aliases}
+    return {**{key: value for key, value in labels.items() if value}, **_history(entry, now)}
+
+
+def placed(
+    folder: Folder,
+    files: Mapping[str, bytes],
+    provider: str,
+    models: dict[str, Any],
+    source: str | None,
+) -> tuple[str, bytes]:
+    """The provider's file with these models in it. `files` are the folder's, as edited so far."""
+    catalogs = (folder.catalog, *folder.upcoming)
+    ours = [model for c in catalogs for model in c.models if model.provider == provider]
+    if names := [each.place.file for each in ours if each.currency == "usd"]:
+        file = max(sorted(set(names)), key=names.count)
+        return file, _appended(file, files[file], models)
+    head = {"provider": provider, **({"source": source} if source else {}), "currency": "usd"}
+    lines = block({**head, "models": models})
+    return _new_name(folder, files, provider), "".join(f"{line}\n" for line in lines).encode()
 
 
 def _find(upstream: Upstream, provider: str, name: str) -> Entry:
@@ -58,6 +73,10 @@ def _find(upstream: Upstream, provider: str, name: str) -> Entry:
         raise TollbookError(f"{provider!r} is not PROVIDER/MODEL, such as openai/gpt-4o.")
     if entry := upstream.find(provider, name):
         return entry
+    raise TollbookError(not_found(upstream, provider, name))
+
+
+def not_found(upstream: Upstream, provider: str, name: str) -> str:
     if provider in upstream.providers:
         missing = f"no {provider} model called exactly {name!r}"
         names = upstream.providers[provider]
@@ -68,7 +87,7 @@ def _find(upstream: Upstream, provider: str, name: str) -> Entry:
         missing = f"no provider {provider!r}"
         close = difflib.get_close_matches(provider, upstream.providers)
     hint = f" Similar names, which may have other prices: {', '.join(close)}." if close else ""
-    raise TollbookError(f"{upstream.name} has {missing}.{hint}")
+    return f"{upstream.name} has {missing}.{hint}"
 
 
 def _history(entry: Entry, now: datetime) -> dict[str, Any]:
@@ -105,8 +124,8 @@ def _appended(name: str, content: bytes, model: dict[str, Any]) -> bytes:
     return file.content()
 
 
-def _new_name(folder: Folder, provider: str) -> str:
+def _new_name(folder: Folder, files: Mapping[str, bytes], provider: str) -> str:
     stem = re.sub(r"[^\w.-]", "-", provider)
-    while (path := folder.path / f"{stem}.yaml").exists():
+    while (path := folder.path / f"{stem}.yaml").exists() or str(path) in files:
         stem += "-usd"
     return str(path)

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from pathlib import Path
 from typing import NamedTuple, Protocol, TypeVar
 
 from tollbook.catalog import money
 from tollbook.catalog.model import Catalog, Item, Plan
 from tollbook.catalog.pricing import Unpriced, price_usage
-from tollbook.catalog.usage import Usage, read_usage
+from tollbook.catalog.usage import Usage
+from tollbook.usage.reading import UsageFile
 
 Key = TypeVar("Key", bound=str | tuple[str, str])
 
@@ -40,26 +40,26 @@ class Sample(Protocol):
         """The providers and models that are in use, as they are logged."""
 
 
-class UsageFile:
-    def __init__(self, path: Path) -> None:
-        self.label = f"the usage in {path.name}"
+class FileSample:
+    def __init__(self, file: UsageFile) -> None:
+        self.label = f"the usage in {file.path.name}"
         self.caveats: set[str] = set()
-        self._path = path
-        self._piped = None if path.is_file() else list(read_usage(path))  # a pipe reads once
+        self._file = file
         self._used: set[tuple[str, str]] = set()
 
     def bill(self, catalog: Catalog) -> Bill:
-        bill = price_usage(catalog, self._rows())
+        bill = price_usage(catalog, self._rows(catalog))
         lines = [Earning(n.organization, n.item, n.amount, n.cost) for n in bill.lines]
         return Bill(lines, bill.unpriced)
 
     def recent(self) -> set[tuple[str, str]]:
-        return self._used or {(usage.provider, usage.model) for usage in self._rows()}
+        return self._used or {(usage.provider, usage.model) for usage in self._rows(None)}
 
-    def _rows(self) -> Iterator[Usage]:
-        for usage in read_usage(self._path) if self._piped is None else self._piped:
+    def _rows(self, catalog: Catalog | None) -> Iterator[Usage]:
+        for usage in (reading := self._file.read(catalog)):
             self._used.add((usage.provider, usage.model))
             yield usage
+        self.caveats.update(reading.remarks())
 
 
 @dataclass(frozen=True)

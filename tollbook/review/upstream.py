@@ -1,5 +1,6 @@
 """The genai-prices catalogue, matched exactly and put in our measures."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, time
@@ -23,6 +24,10 @@ FIELDS = {
     "input_mchars": ("characters", 1_000_000, "1M characters"),
     "requests_kcount": ("requests", 1_000, "1K requests"),
 }
+
+_SNAPSHOT = re.compile(r"[-@](20\d\d-?\d\d-?\d\d|00\d)$")
+_LATEST = re.compile(r"-(latest|0)$")
+_REGION = re.compile(r"^(regional|us|eu|apac|au|jp)\.")
 
 
 class Unusable(Exception):
@@ -111,6 +116,26 @@ class Upstream:
     def find(self, provider: str, name: str) -> Entry | None:
         """Upstream's own matching takes prefixes, which gives a new model an old one's price."""
         return self.providers.get(provider, {}).get(name)
+
+    def find_logged(self, provider: str | None, name: str) -> tuple[str, Entry] | None:
+        """The provider and entry for a name in a log, which may have a date or a region.
+
+        Upstream's own matching must choose the entry, and the rest of the name must be exact.
+        """
+        if provider and (entry := self.find(provider, name)):
+            return provider, entry
+        if provider and provider not in self.providers:
+            return None
+        try:
+            seller, info = get_snapshot().find_provider_model(name, None, provider, None)
+        except LookupError:
+            return None
+        entry = Entry(info, seller.pricing_urls[0] if seller.pricing_urls else None)
+        logged = _REGION.sub("", name)
+        for known in (_REGION.sub("", each) for each in entry.names):
+            if logged == known or _SNAPSHOT.sub("", logged) in (known, _LATEST.sub("", known)):
+                return seller.id, entry
+        return None
 
 
 def _exact_names(clause: object) -> Iterator[str]:

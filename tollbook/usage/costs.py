@@ -1,15 +1,20 @@
 """What the providers charged, from a spreadsheet."""
 
 import re
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from decimal import Decimal
+from functools import lru_cache
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-from tollbook.catalog import encoding, moments, money, tables
+from tollbook.catalog import encoding, money
 from tollbook.catalog.faults import closest, quoted
 from tollbook.errors import TollbookError
+from tollbook.usage import cells
+from tollbook.usage.tables import Table, bare
+
+Charged = dict[tuple[str, str], Decimal]  # provider and model ("" for all of them) -> minor units
 
 _FIELDS = {
     "provider": "provider",
@@ -22,9 +27,56 @@ _FIELDS = {
     "month": "date",
     "currency": "currency",
 }
+# Taken, in this order, only where the file has none of the names above.
+_LESSER = {
+    "cost": ("costusd", "amountusd", "totalcost", "total"),
+    "date": (
+        *("usagedate", "usagedateutc", "periodstart", "billingperiod", "billingmonth", "startdate"),
+        *("starttime", "invoicedate", "billingdate", "timestamp", "day"),
+    ),
+}
+_DATE_LIKE = re.compile(r".*(date|period|month)(utc)?")
+_OTHER_DATE = re.compile("due|paid|payment|update|export|end")
 _NEEDS = ("provider", "cost")
+_LONG_NUMBER = re.compile(r"[0-9]{1,18}(\.[0-9]{13,60})|[0-9](\.[0-9]{1,60})?[eE]-[0-9]{1,4}")
+_FINEST = Decimal("1e-18")
 
-Charged = dict[tuple[str, str], Decimal]  # provider and model ("" for all of them) -> minor units
+
+class _Export(NamedTuple):
+    name: str
+    provider: str
+    sign: tuple[str, ...]
+    columns: dict[str, str]
+
+
+_EXPORTS = (
+    _Export(
+        "an OpenAI cost export",
+        "openai",
+        ("starttime", "amountvalue"),
+        {
+            "starttime": "date",
+            "amountvalue": "cost",
+            "amountcurrency": "currency",
+            "lineitem": "model",
+        },
+    ),
+    _Export(
+        "an Anthropic cost export",
+        "anthropic",
+        ("usagedateutc", "costusd"),
+        {"usagedateutc": "date", "costusd": "cost", "model": "model"},
+    ),
+)
+_KNOWN = {
+    *_FIELDS,
+    *(name for names in _LESSER.values() for name in names),
+    *(name for export in _EXPORTS for name in export.columns),
+}
+
+
+class Costs(Charged):
+    layout = "a list of costs"  # what the file was recognised as
 
 
 class Period(Protocol):
@@ -36,51 +88,97 @@ class Period(Protocol):
     def __contains__(self, moment: int, /) -> bool: ...
 
 
-def read(path: Path, period: Period, currency: str) -> Charged:
+def read(path: Path, period: Period, currency: str) -> Costs:
     """Rows for the same model add up, and rows dated outside the period are left out."""
-    charged: Charged = defaultdict(Decimal)
-    for line, names, cells, separator in tables.rows(path, _score, _NEEDS):
+    table = Table(path, _score, _NEEDS)
+    dates = cells.Dates(lambda: _every_date(table))
+    charged = Costs()
+    for line, names, values, separator in table.rows():
         try:
-            columns = _columns(names)
-            if not cells:
+            export, columns = _columns(names)
+            if not values:
                 continue
-            row = {field: _text(field, cells[n]) for field, n in columns.items()}
-            label = next(filter(None, (row["provider"], *row.values())), "")
-            if label.lower().rstrip(":") in ("total", "sum", "grand total"):
+            row = {field: _text(field, values[n]) for field, n in columns.items()}
+            if export:
+                charged.layout = export.name
+                if not row["cost"] and not row.get("model"):
+                    continue  # a day without usage
+                row |= {"provider": export.provider, "model": _model(row.get("model", ""))}
+            label = (
+                row.get("date")
+                if export
+                else next(filter(None, (row["provider"], *row.values())), "")
+            )
+            if (label or "").lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
                 continue
             if not row["provider"]:
                 raise TollbookError("no provider: every row needs one, so remove any row of totals")
-            if "date" in row and not _dated(row["date"], period):
+            if "date" in row and not _dated(row["date"], dates, period):
                 continue
-            if (row.get("currency") or currency).lower() != currency:
+            named = "usd" if bare(names[columns["cost"]]).endswith("usd") else row.get("currency")
+            if named and named.lower() != currency:
                 raise TollbookError(
-                    f"the currency is {quoted(row['currency'])}: convert the costs to {currency}"
+                    f"the currency is {quoted(named)}: convert the costs to {currency}"
                 )
             cost = _cost(row["cost"], separator, currency)
         except TollbookError as error:
             raise TollbookError(f"{path}:{line}: {error}") from None
-        charged[row["provider"], row.get("model", "")] += cost
+        key = row["provider"], row.get("model", "")
+        charged[key] = money.EXACT.add(charged.get(key, 0), cost)
     if not charged:
         raise TollbookError(f"{path}: there are no costs for {period.label} in this file")
     return charged
 
 
-def _score(cells: Sequence[str]) -> int:
-    return sum(tables.bare(cell) in _FIELDS for cell in cells)
+def _score(names: Sequence[str]) -> int:
+    return sum(bare(name) in _KNOWN for name in names)
 
 
-def _columns(names: Sequence[str]) -> dict[str, int]:
+@lru_cache(maxsize=64)
+def _columns(names: tuple[str, ...]) -> tuple[_Export | None, dict[str, int]]:
+    keys = [bare(name) for name in names]
+    for export in _EXPORTS:
+        if set(export.sign) <= set(keys) and "provider" not in keys:
+            return export, {f: keys.index(key) for key, f in export.columns.items() if key in keys}
     columns: dict[str, int] = {}
-    for n, name in enumerate(names):
-        if field := _FIELDS.get(tables.bare(name)):
+    for n, (name, key) in enumerate(zip(names, keys, strict=True)):
+        if field := _FIELDS.get(key):
             if columns.setdefault(field, n) != n:
                 first = quoted(names[columns[field]])
                 raise TollbookError(f"columns {first} and {quoted(name)} mean the same: keep one")
-        elif guess := closest(tables.bare(name), _FIELDS, 0.85):
+        elif key not in _KNOWN and (guess := closest(key, _FIELDS, 0.85)):
             raise TollbookError(f"unknown column {quoted(name)}: did you mean {guess}?")
+    for field, lesser in _LESSER.items():
+        for key in (key for key in lesser if key in keys):
+            columns.setdefault(field, keys.index(key))
     if absent := [field for field in _NEEDS if field not in columns]:
         raise TollbookError(f"no {' and no '.join(absent)} column: every row needs one")
-    return columns
+    # Without its date, a row of another month would be added to this one.
+    if "date" not in columns and (dated := [key for key in keys if _DATE_LIKE.fullmatch(key)]):
+        likely = [key for key in dated if not _OTHER_DATE.search(key)]
+        if len(likely) != 1:
+            listed = " or ".join(quoted(names[keys.index(key)]) for key in likely or dated)
+            raise TollbookError(
+                f"{listed} may say which period a cost is for: call the one that does date, or "
+                "remove them if none does"
+            )
+        columns["date"] = keys.index(likely[0])
+    return None, columns
+
+
+def _model(label: str) -> str:
+    """An id from OpenAI's `batch | gpt-4o, input` or Anthropic's `Claude Sonnet 4.5`."""
+    if claude := re.fullmatch(r"Claude (\w+) (\d+)(?:\.(\d+))?", label):
+        family, version = claude[1].lower(), "-".join(filter(None, claude.groups()[1:]))
+        return f"claude-{version}-{family}" if int(claude[2]) < 4 else f"claude-{family}-{version}"
+    return "" if not label.strip("-") else label.rpartition("|")[2].partition(",")[0].strip()
+
+
+def _every_date(table: Table) -> Iterator[str]:
+    with suppress(TollbookError):
+        for _, names, values, _ in table.rows():
+            if values and (position := _columns(names)[1].get("date")) is not None:
+                yield str(values[position])
 
 
 def _text(field: str, cell: object) -> str:
@@ -91,9 +189,13 @@ def _text(field: str, cell: object) -> str:
     return " ".join((cell or "").replace("\u200b", "").split())
 
 
-def _dated(text: str, period: Period) -> bool:
-    day = f"{text}-01" if re.fullmatch(r"\d{4}-\d\d", text) else text
-    return int(moments.parse_moment(day).timestamp()) in period
+def _dated(text: str, dates: cells.Dates, period: Period) -> bool:
+    """A month stands for its first day."""
+    if re.fullmatch(r"\d{4}-\d\d", text):
+        text = f"{text}-01"
+    elif re.fullmatch(r"[A-Za-z]{3,9}[- ]\d{4}", text):
+        text = f"1 {text}"
+    return int(dates.parse(text).timestamp()) in period
 
 
 def _cost(text: str, separator: str | None, currency: str) -> Decimal:
@@ -110,4 +212,8 @@ def _cost(text: str, separator: str | None, currency: str) -> Decimal:
         )
     if separator and re.fullmatch(r"\D*(\d+|\d{1,3}([. ]\d{3})+),(\d{1,2}|\d{4,})\D*", number):
         number = number.replace(".", "").replace(",", ".")
-    return sign * money.parse_major(number, currency).scaleb(money.minor_digits(currency))
+    if _LONG_NUMBER.fullmatch(number):  # OpenAI writes 34 digits, and zero as 0E-6176
+        major = Decimal(number).quantize(_FINEST, None, money.EXACT).normalize(money.EXACT)
+    else:
+        major = money.parse_major(number, currency)
+    return money.EXACT.multiply(sign * 10 ** money.minor_digits(currency), major)

@@ -1,3 +1,4 @@
+import gzip
 import json
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -44,6 +45,17 @@ SAME = {
     "full exponent": CLEAN.replace("12.5", "1.25E+01"),
     "spare column in cp1252": f"{HEADER},note\n{ROW},".encode() + b"caf\xe9\n",
     "json lines": f"\n{OBJECT}\n\n",
+    "a json list": f"[\n {OBJECT}\n]",
+    "a list on one line": f"[{OBJECT}]",
+    "an object over several lines": OBJECT.replace(", ", ",\n"),
+    "the answer of an api": f'{{"ok": true,\n"errors": [], "events": [{OBJECT}]}}',
+    "pages of an api": f'{{"data": [{OBJECT}]}}\n{{"data": []}}',
+    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "date as the header": CLEAN.replace("timestamp", "Date"),
+    "a row of totals": f"{CLEAN}Total,,,,1500,,12.5",
+    "a subtotal": f"{HEADER}\n,Müller total,,,1500,,12.5\n{ROW}",
+    "a last row of sums": f"{CLEAN},,,,1500,,12.5",
+    "a prompt in a cell": f'{HEADER},prompt\n{ROW},"{"word " * 50_000}\nmore"',
     "json lines in utf-16": OBJECT.encode("utf-16"),
 }
 
@@ -59,10 +71,9 @@ REFUSED = {
     ":1: found no header": ROW,
     ":1: no organizationId column": CLEAN.replace("organizationId", "team"),
     "did you mean inputTokens?": CLEAN.replace("inputTokens", "inputToken"),
-    "unknown column 'tokens'": "timestamp,organizationId,provider,model,tokens\n",
+    "no quantity to bill.*'tokens'": "timestamp,organizationId,provider,model,tokens\n",
     "'Output': did you mean outputTokens?": CLEAN.replace("outputTokens", "Output"),
     "'compute': did you mean computeSeconds?": CLEAN.replace("computeSeconds", "compute"),
-    "unknown column 'usage'": json.dumps({"model": "m", "usage": {"inputTokens": 5}}),
     "mean the same": CLEAN.replace("outputTokens", "input_tokens"),
     ":2: organizationId: .* not valid UTF-8": CLEAN.encode("cp1252"),
     ":2: organizationId: is empty": CLEAN.replace("Müller", ""),
@@ -75,14 +86,17 @@ REFUSED = {
     "is negative": CLEAN.replace("1500", "-1"),
     "'NaN' is not a number": CLEAN.replace("12.5", "NaN"),
     "too large": CLEAN.replace("1500", "1" + "0" * 18),
-    ":3: timestamp: 'Total'": f"{CLEAN}Total,,,,1500,,12.5",
+    ":3: timestamp: 'Total'": f"{CLEAN}Total,Müller,p,m,1500,,12.5",
+    ":3: this row has no time": f"{CLEAN},,,,1500,,12.5\n{ROW}",
     ":2: not valid CSV": CLEAN.replace("Müller", '"Müller') + ROW,
     ":3: this line is over the limit": CLEAN + "x" * 1_000_001,
     ":2: not JSON Lines": f"{OBJECT}\n{OBJECT[:-1]}",
-    "no list around them": f"[{OBJECT}]",
+    ":3: not valid JSON": f"[\n{OBJECT}\n{OBJECT}]",
+    ":1: a row in JSON must be an object": f"[{OBJECT}, 5]",
+    "has no rows": "[]",
     "nested too deeply": '{"a":' * 100_000,
     "inputTokens: must be text or a number": OBJECT.replace("1500.0", "true"),
-    "columns 'model' and 'model'": OBJECT.replace('"trace"', '"model"'),
+    "columns 'model' and 'model'": OBJECT.replace('"outputTokens"', '"model"'),
 }
 
 

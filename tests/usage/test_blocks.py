@@ -1,0 +1,196 @@
+"""Providers' usage blocks, against the extractors of genai-prices."""
+
+import random
+
+import pytest
+from genai_prices import extract_usage
+
+from tests.usage.support import FORMS, as_bytes, as_csv, row
+from tollbook.catalog import load
+from tollbook.catalog.pricing import price_usage
+from tollbook.catalog.usage import read_usage
+
+
+def chat(fresh, read, written, answer, thought):
+    return {
+        "prompt_tokens": fresh + read + written,
+        "completion_tokens": answer + thought,
+        "total_tokens": fresh + read + written + answer + thought,
+        "prompt_tokens_details": {"cached_tokens": read, "cache_write_tokens": written},
+        "completion_tokens_details": {"reasoning_tokens": thought, "audio_tokens": 0},
+    }
+
+
+def responses(fresh, read, written, answer, thought):
+    return {
+        "input_tokens": fresh + read,
+        "input_tokens_details": {"cached_tokens": read},
+        "output_tokens": answer + thought,
+        "output_tokens_details": {"reasoning_tokens": thought},
+    }
+
+
+def realtime(fresh, read, written, answer, thought):
+    return {
+        "input_tokens": fresh + read,
+        "input_token_details": {
+            "text_tokens": read,
+            "audio_tokens": fresh,
+            "cached_tokens": read,
+            "cached_tokens_details": {"text_tokens": read, "audio_tokens": 0},
+        },
+        "output_tokens": answer + thought,
+        "output_token_details": {"text_tokens": answer, "audio_tokens": thought},
+    }
+
+
+def embeddings(fresh, *_):
+    return {"prompt_tokens": fresh, "total_tokens": fresh}
+
+
+def messages(fresh, read, written, answer, thought):
+    hour = written // 3
+    return {
+        "input_tokens": fresh,
+        "cache_read_input_tokens": read,
+        "cache_creation_input_tokens": written,
+        "cache_creation": {
+            "ephemeral_5m_input_tokens": written - hour,
+            "ephemeral_1h_input_tokens": hour,
+        },
+        "output_tokens": answer + thought,
+        "service_tier": "standard",
+    }
+
+
+def gemini(fresh, read, written, answer, thought):
+    return {
+        "promptTokenCount": fresh + read,
+        "cachedContentTokenCount": read,
+        "toolUsePromptTokenCount": written,
+        "candidatesTokenCount": answer,
+        "thoughtsTokenCount": thought,
+        "totalTokenCount": fresh + read + written + answer + thought,
+        "promptTokensDetails": [{"modality": "TEXT", "tokenCount": fresh + read}],
+        "trafficType": "ON_DEMAND",
+    }
+
+
+def converse(fresh, read, written, answer, thought):
+    return {
+        "inputTokens": fresh,
+        "cacheReadInputTokens": read,
+        "cacheWriteInputTokens": written,
+        "cacheDetails": [{"ttl": "5m", "inputTokens": written}],
+        "outputTokens": answer,
+        "totalTokens": fresh + read + written + answer,
+    }
+
+
+APIS = {
+    chat: ("openai", "chat"),
+    responses: ("openai", "responses"),
+    realtime: ("openai", "realtime"),
+    embeddings: ("openai", "embeddings"),
+    messages: ("anthropic", "default"),
+    gemini: ("google", "default"),
+    converse: ("aws", "default"),
+}
+
+
+def flattened(value, prefix):
+    if not isinstance(value, dict):
+        return {prefix: value}
+    return {k: v for key in value for k, v in flattened(value[key], f"{prefix}.{key}").items()}
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+@pytest.mark.parametrize(
+    ("model", "inclusive"), [("openai/gpt-4o", True), ("anthropic/sonnet", False)]
+)
+def test_every_api_in_one_file_whatever_the_cache_setting(rates, tmp_path, form, model, inclusive):
+    chance = random.Random(14)
+    rows, expected = [], []
+    for make in chance.choices(list(APIS), k=600):
+        block = make(*(chance.choice([0, chance.randrange(10**5)]) for _ in range(5)))
+        body = {"usage": block, "usageMetadata": block, "response": {"usage": block}}
+        provider, flavor = APIS[make]
+        theirs = extract_usage(body, provider_id=provider, api_flavor=flavor).usage
+        read, written = theirs.cache_read_tokens or 0, theirs.cache_write_tokens or 0
+        logged = (theirs.input_tokens or 0) - (0 if inclusive else read + written)
+        expected.append((logged, theirs.output_tokens or 0, read, written, ()))
+        rows.append(row(model, usage=block))
+    (tmp_path / "usage").write_bytes(as_bytes(form(rows)))
+    assert [
+        (u.input_tokens, u.output_tokens, u.cached_input_tokens, u.cache_write_tokens, u.features)
+        for u in read_usage("usage", load(tmp_path / "rates"))
+    ] == expected
+
+
+def test_without_rates_the_cache_is_counted_as_the_provider_counts_it(rates, tmp_path):
+    counts = 10_000, 90_000, 0, 2000, 0
+    rows = [row("anthropic/sonnet", usage=chat(*counts)), row(usage=messages(*counts))]
+    (tmp_path / "usage").write_bytes(as_bytes(rows))
+    bill = price_usage(load(tmp_path / "rates"), read_usage("usage"))
+    assert bill.amount * 100 == 870 + 1575
+
+
+def test_blocks_as_pandas_saves_them(quote):
+    blocks = [responses(10, 30, 0, 5, 0), messages(100, 300, 0, 50, 0)]
+    expected = {"input": 110, "cached_input": 330, "output": 55}
+    assert quote(as_csv([row(usage=repr(block)) for block in blocks])).quantities == expected
+    spread = [flattened(block, "usage") for block in blocks]
+    zeros = dict.fromkeys(
+        {*spread[0], *spread[1], "usage.prompt_tokens"} - {"usage.service_tier"}, 0
+    )
+    assert quote(as_csv([row(**zeros | each) for each in spread])).quantities == expected
+
+
+def test_an_unknown_model_keeps_its_name_and_its_usage(quote):
+    result = quote([row("openai/gpt-4o-2031-01-01", usage=embeddings(5))])
+    assert result.held == [("gpt-4o-2031-01-01", "unknown_model", 1)]
+
+
+def test_what_a_block_has_besides_is_named_or_held(quote):
+    spoken = {
+        "promptTokenCount": 100,
+        "promptTokensDetails": [{"modality": "AUDIO", "tokenCount": 60}],
+        "newKindOfToken": 9,
+    }
+    searched = {"input_tokens": 1, "server_tool_use": {"web_search_requests": 4}}
+    result = quote(
+        [
+            row("google/flash", usageMetadata=spoken),
+            row(usage=searched),
+            row(usage={"input_tokens": 7, "service_tier": "priority"}),
+            row(usage=None),
+        ]
+    )
+    assert result.notes("unpriced") == {"input_audio": "60", "web_search": "4"}
+    assert result.notes("unused_column") == {"usageMetadata.newKindOfToken": "9"}
+    assert result.notes("variant") == {"priority": "7"}
+    assert "without any usage, so no tokens are billed: 1 request" in result.text
+
+
+def test_a_block_wins_over_the_row_s_own_counts_and_they_are_named(quote):
+    result = quote(
+        [row(inputTokens=5, usage=embeddings(7)), row(inputTokens=3, usage=embeddings(3))]
+    )
+    assert (result.quantities, result.notes("unused_column")) == (
+        {"input": 10},
+        {"inputTokens": "5"},
+    )
+
+
+@pytest.mark.parametrize(
+    ("usage", "cause"),
+    [
+        ({"prompt_tokens": -1}, ":1: usage.prompt_tokens: '-1' is negative"),
+        ({"prompt_tokens": [1]}, ":1: usage.prompt_tokens: must be text or a number"),
+        ('{"prompt_tokens": 1', ":1: usage: is not a whole JSON object"),
+        (500, ":1: usage: '500' is not a provider's usage block"),
+        ({"units": 5}, "no quantity to bill"),
+    ],
+)
+def test_a_bad_block(refusal, usage, cause):
+    assert cause in refusal([row(usage=usage)])

@@ -1,0 +1,307 @@
+"""From a grid of cells to `Usage` rows, with a tally of all that is left over."""
+
+import re
+from collections.abc import Iterable, Sequence
+from functools import lru_cache, partial
+from itertools import repeat
+from typing import Any
+
+from reporter.rating import statuses
+from tollbook.catalog import Catalog, Model
+from tollbook.catalog.faults import quoted
+from tollbook.catalog.usage import Usage
+from tollbook.errors import TollbookError
+from tollbook.usage import cells, counting
+from tollbook.usage.cells import Dates, each
+from tollbook.usage.counting import Convention, Counts
+from tollbook.usage.grids import Grid
+from tollbook.usage.kinds import CACHE, KINDS, PRICED
+from tollbook.usage.layouts import AUTO, OWN
+from tollbook.usage.names import UNKNOWN, Names, seller
+from tollbook.usage.notes import UNASSIGNED, Tally
+from tollbook.usage.tables import bare
+
+_STANDARD = frozenset(
+    {"default", "standard", "auto", "global", "notavailable", "ondemand", "message", "unspecified"}
+)
+# Columns of which only some values name a variant.
+_SOMETIMES = {
+    "batch": {"true": "batch", "1": "batch", "yes": "batch", "batch": "batch"},
+    "speed": {"fast": "fast"},
+    "calltype": {"retrievebatch": "batch", "aretrievebatch": "batch"},
+}
+_COUNT = re.compile(r"\s*[-+.0-9]")
+_CACHE_APART = ("anthropic", "aws")  # in these providers' own answers
+_TOKENS = {name for name, kind in KINDS.items() if kind.within} | {"input", "output", "total"}
+
+_usage = partial(tuple.__new__, Usage)
+_known = lru_cache(maxsize=256)(statuses.known)
+_failed = lru_cache(maxsize=256)(statuses.failed)
+
+
+class Converter:
+    def __init__(self, catalog: Catalog | None, tally: Tally, dates: Dates) -> None:
+        self._catalog, self._tally, self._dates = catalog, tally, dates
+        self._resolve = lru_cache(maxsize=4096)(Names(catalog).resolve)
+        self.found_quantity = False  # in a column, or in any usage block
+
+    def convert(self, grid: Grid) -> Sequence[Usage | None]:
+        """None stands for a row that is nothing to bill."""
+        layout = self._tally.layout
+        fields = self._described(grid)
+        counted = {name: _quantities(grid, name) for name in grid.fields if name in KINDS}
+        fields |= {KINDS[name].field: counted[name] for name in counted if KINDS[name].field}
+        defaults = Usage._field_defaults
+        columns = (fields.get(name) or repeat(defaults[name]) for name in Usage._fields)
+        rows: list[Any] = list(map(_usage, zip(*columns, strict=False)))
+
+        detailed = any(not KINDS[name].field or name in CACHE for name in counted)
+        blocks = grid.columns.blocks or grid.has("usage")
+        if layout is not OWN or detailed or blocks or grid.has("cache_hit"):
+            rows = self._recounted(grid, rows, counted)
+        self._tally_up(grid, rows)
+        return rows
+
+    def _described(self, grid: Grid) -> dict[str, Sequence[Any]]:
+        """The columns of `Usage` that are not quantities."""
+        layout = self._tally.layout
+
+        def names(field: str, otherwise: str) -> Any:
+            parse = cells.parse_name if layout is OWN else partial(_name_or, otherwise)
+            return grid.read(field, each(parse))
+
+        fields: dict[str, Sequence[Any]] = {
+            "timestamp": grid.read("timestamp", self._dates.parse_all),
+            "organization": names("organization", UNASSIGNED),
+            "provider": names("provider", layout.provider),
+            "model": names("model", UNKNOWN),
+        }
+        if layout is not OWN or AUTO in fields["provider"]:
+            pairs = [
+                self._resolve(provider, model)
+                if layout is not OWN or provider == AUTO
+                else (provider, model)
+                for provider, model in zip(fields["provider"], fields["model"], strict=True)
+            ]
+            fields["provider"], fields["model"] = zip(*pairs, strict=True)
+        if grid.has("status"):
+            words = map(str.strip, grid.texts("status"))
+            fields["status"] = [layout.statuses.get(word.lower(), word) for word in words]
+        if grid.has("features"):
+            fields["features"] = grid.read("features", each(cells.parse_features))
+        if grid.has("variant"):
+            # Rates price a variant only as a feature, and a feature with no price is held.
+            features = fields.get("features") or repeat(())
+            fields["features"] = list(map(_merged, features, _variants(grid)))
+        if grid.has("requests"):
+            fields["requests"] = grid.read("requests", each(_requests, grid.batch.separator))
+        if grid.has("long"):
+            fields["long"] = grid.read("long", each(cells.parse_band))
+        return fields
+
+    def _recounted(
+        self, grid: Grid, rows: Sequence[Usage], counted: dict[str, Sequence[Any]]
+    ) -> list[Usage | None]:
+        """With each row's counts put as its model's `input_includes_cached` expects them."""
+        tally = self._tally
+        includes = grid.read("includes_cached", each(cells.parse_flag))
+        hits = map(_is_hit, grid.texts("cache_hit"))
+        usual = tally.layout.convention
+        if "uncached_input" in counted and "input" not in counted:
+            usual = CACHE | (usual or counting.INCLUSIVE)
+        blocks = grid.columns.blocks or grid.has("usage")
+        recounted: list[Usage | None] = []
+        for index, (usage, hit) in enumerate(zip(rows, hits, strict=True)):
+            given = {name: values[index] for name, values in counted.items() if values[index]}
+            convention = usual
+            if blocks:
+                given, convention = self._with_block(grid, index, given, convention)
+            if includes[index] is not None:
+                others = (convention or counting.INCLUSIVE) - CACHE
+                convention = others if includes[index] else others | CACHE
+            settled = counting.settle(given, convention)
+            counts = settled.counts
+            if tally.layout is not OWN and not (counts or usage.model != UNKNOWN or usage.failed):
+                recounted.append(None)  # a day without usage, or a step that called no model
+                continue
+            usage = usage._replace(**{k.field: counts[k.name] for k in PRICED if k.name in counts})
+            if hit:
+                tally.mark("gateway_cache", usage)
+                recounted.append(None)
+                continue
+            cache = usage.cached_input_tokens + usage.cache_write_tokens
+            if not _failed(usage.status):
+                self._tally_counts(usage, settled, cache)
+                if blocks and not counts and usage.model != UNKNOWN:
+                    tally.mark("no_usage", usage)
+            if cache and settled.inclusive and not self._logs_inclusive(usage):
+                usage = usage._replace(input_tokens=usage.input_tokens - cache)
+            recounted.append(usage)
+        return recounted
+
+    def _with_block(
+        self, grid: Grid, index: int, given: Counts, convention: Convention | None
+    ) -> tuple[Counts, Convention | None]:
+        """A block that counts the input replaces the row's own token counts."""
+        row = grid.batch.rows[index]
+        for position in grid.columns.fields.get("usage", ()):
+            if not isinstance(text := row[position], str) or not cells.absent(text):
+                if not any(grid.has(kind.name) for kind in PRICED):
+                    raise TollbookError(
+                        f"{grid.name(position)}: {quoted(str(text))} is not a provider's usage "
+                        "block: if it is a quantity, say which with --column"
+                    )
+                self._tally.unused(grid.name(position), [text], grid.batch.separator)
+        filled = ({n: key for n, key in b.items() if row[n] != ""} for b in grid.columns.blocks)
+        keys = next(filter(None, filled), {})
+        counts: Counts = {}
+        counted, whole = [], False
+        for position, key in keys.items():
+            if (name := counting.kind_in_block(key)) is None:
+                self._tally.unused(grid.name(position), [row[position]], None)
+                continue
+            self.found_quantity |= name != "total"
+            whole |= name == "input"
+            if count := _quantity(grid.name(position), name, row[position]):
+                counts[name] = max(count, counts.get(name, 0))
+                counted.append(key)
+        if not whole:
+            return given | counts, convention
+        for name in given.keys() & _TOKENS:
+            if given[name] != counts.get(name) and self._tally.layout is OWN:
+                for position in grid.columns.fields.get(name, ()):
+                    self._tally.unused(grid.name(position), [str(given[name])], None)
+        others = {name: count for name, count in given.items() if name not in _TOKENS}
+        return others | counts, counting.block_convention(tuple(counted))
+
+    def _model(self, usage: Usage) -> Model | None:
+        return self._catalog.find(usage.provider, usage.model) if self._catalog else None
+
+    def _logs_inclusive(self, usage: Usage) -> bool:
+        if self._catalog is None:
+            return seller(usage.provider) not in _CACHE_APART
+        model = self._model(usage)
+        return model is None or model.input_includes_cached
+
+    def _tally_counts(self, usage: Usage, settled: counting.Settled, cache: int) -> None:
+        tally = self._tally
+        tally.unexplained += settled.unexplained
+        for name, count in settled.counts.items():
+            if KINDS[name].unpriced:
+                tally.unpriced[name] += count
+        for name in settled.added:
+            if settled.inclusive or name not in CACHE:
+                tally.added[name] += settled.counts[name]
+        if cache and not settled.inclusive:
+            evidence = tally.cache[usage.provider, usage.model]
+            evidence.requests += usage.requests
+            evidence.cache += cache
+            evidence.input += usage.input_tokens
+            if cache > usage.input_tokens or not CACHE.isdisjoint(settled.added):
+                evidence.apart += usage.requests
+
+    def _tally_up(self, grid: Grid, rows: list[Usage | None]) -> None:
+        tally, layout = self._tally, self._tally.layout
+        for position in grid.columns.unused:
+            tally.unused(grid.name(position), grid.cells[position], grid.batch.separator)
+        for name, count in grid.sources("organization"):
+            tally.organizations[name] += count
+
+        def billed(values: Iterable[Any]) -> Iterable[tuple[Usage, Any]]:
+            pairs = zip(rows, values, strict=False)
+            return ((row, value) for row, value in pairs if row and not _failed(row.status))
+
+        if grid.has("status"):
+            for usage, _ in billed(rows):
+                if not _known(usage.status) and not cells.absent(usage.status):
+                    tally.mark("unknown_status", usage, usage.status)
+        if grid.has("variant"):
+            for usage, variants in billed(_variants(grid)):
+                for variant in variants:
+                    tally.mark("variant", usage, variant)
+        for position in grid.columns.possible_variants:
+            for usage, value in billed(grid.cells[position]):
+                if isinstance(value, str) and _variant("", value):
+                    name = f"{quoted(grid.name(position))} is {quoted(value.strip())}"
+                    tally.mark("possible_variant", usage, name)
+        if layout is not OWN or grid.has("requests") or AUTO in grid.texts("provider"):
+            for index, row in enumerate(rows):
+                if row and not _failed(row.status):
+                    rows[index] = self._tally_gaps(row)
+
+    def _tally_gaps(self, usage: Usage) -> Usage:
+        tally = self._tally
+        if usage.organization == UNASSIGNED:
+            tally.mark("no_organization", usage)
+        if usage.model == UNKNOWN:
+            tally.mark("no_model", usage)
+        elif usage.provider == UNKNOWN:
+            tally.mark("no_provider", usage, usage.model)
+        if usage.long is None and (tally.layout.totals or usage.requests > 1):
+            model = self._model(usage)
+            if model and model.long_context_above is not None:
+                tally.mark("no_band" if tally.layout.totals else "mean_request", usage)
+            if tally.layout.totals:
+                return usage._replace(long=False)
+        return usage
+
+
+def _quantities(grid: Grid, kind: str) -> Sequence[Any]:
+    separator = grid.batch.separator
+    if KINDS[kind].seconds:
+        return grid.read(kind, each(cells.parse_seconds, separator))
+    parse = partial(cells.parse_counts, separator)
+    if KINDS[kind].thing:  # a column called `images` may hold the images themselves
+        return grid.read(kind, lambda texts: parse([t if _COUNT.match(t) else "" for t in texts]))
+    return grid.read(kind, parse)
+
+
+def _quantity(column: str, kind: str, text: object) -> Any:
+    try:
+        if not isinstance(text, str):
+            raise TollbookError("must be text or a number")
+        return (cells.parse_seconds if KINDS[kind].seconds else cells.parse_count)(None, text)
+    except TollbookError as error:
+        raise TollbookError(f"{column}: {error}") from None
+
+
+def _name_or(otherwise: str, text: str) -> str:
+    return otherwise if cells.absent(text) else cells.parse_name(text)
+
+
+def _requests(separator: str | None, text: str) -> int:
+    return 1 if cells.absent(text) else cells.parse_count(separator, text)
+
+
+@lru_cache(maxsize=256)
+def _is_hit(text: str) -> bool:
+    """True, or the id of the request whose answer was reused. Helicone's id for none is zeros."""
+    said = cells.flag(text)
+    return said if said is not None else not cells.absent(text) and bool(text.strip("0- "))
+
+
+def _variants(grid: Grid) -> list[tuple[str, ...]]:
+    """A request may be in several at once, such as a service tier and a region."""
+    found: list[tuple[str, ...]] = [()] * grid.size
+    for position in grid.columns.fields.get("variant", ()):
+        column = bare(grid.name(position).rpartition(".")[2])
+        named = map(partial(_variant, column), grid.column(position, "variant"))
+        found = list(map(_merged, found, named))
+    if value := grid.given("variant"):
+        found = [variants or _variant("", value) for variants in found]
+    return found
+
+
+@lru_cache(maxsize=1024)
+def _variant(column: str, text: str) -> tuple[str, ...]:
+    if column in _SOMETIMES:
+        text = _SOMETIMES[column].get(bare(text), "")
+    if cells.absent(text) or bare(text) in _STANDARD:
+        return ()
+    words = cells.parse_features(text.lower().replace("on_demand_", ""))
+    return tuple(word for word in words if bare(word) not in _STANDARD)
+
+
+@lru_cache(maxsize=1024)
+def _merged(first: tuple[str, ...], second: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(sorted({*first, *second}))

@@ -1,0 +1,193 @@
+"""Rows from JSON: one on each line, in a list, or inside the answer of an API.
+
+Objects are tuples of pairs, so that a repeated key is noticed. Numbers stay text: nothing passes
+through a float, and a model called 3.10 keeps its name.
+"""
+
+import ast
+import json
+import re
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, TextIO
+
+from tollbook.errors import TollbookError
+
+MAX_DOCUMENT = 100_000_000
+PADDING = " \t\n\ufeff\x1a"
+
+Pairs = tuple[tuple[str, Any], ...]
+Score = Callable[[Sequence[str]], int]  # how many of these column names mean something
+
+_MAX_DEPTH = 6
+_SURELY_A_ROW = 3  # an object with this many known names is no envelope
+_LISTS = ("data", "result", "results")
+_LABELS = ("modality", "ttl")  # Gemini and Bedrock list their details as a label and a count
+_BRACE = re.compile(r'(?:[^"{}]++|"(?:[^"\\]++|\\.)*+")*+([{}])')
+_GAP = re.compile(f"[{PADDING}]*")
+
+_decoder = partial(json.JSONDecoder, parse_float=str, parse_int=str, parse_constant=str)
+_decode = _decoder(object_pairs_hook=tuple).decode
+
+
+class BadLine(TollbookError):
+    def __init__(self, line: int, cause: str) -> None:
+        super().__init__(cause)
+        self.line = line
+
+
+class _Placed(Pairs):
+    line: int
+
+
+def records(file: TextIO, score: Score) -> Iterator[tuple[int, Pairs]]:
+    """Each row, with the line on which it starts."""
+    for line, value in _values(file):
+        for entry in value if isinstance(value, list) else [value]:
+            if not entry or not isinstance(entry, tuple):
+                raise BadLine(line, "a row in JSON must be an object with values")
+            yield from _unwrapped(entry, line, score)
+
+
+def flatten(pairs: Pairs, prefix: str, names: list[str], cells: list[Any], depth: int = 0) -> None:
+    """Add an object's values to a row. `{"a": {"b": 1}}` gives the column `a.b`."""
+    for key, value in pairs:
+        if isinstance(value, list) and value:
+            value = _labelled(value) or value
+        if isinstance(value, tuple) and value and depth < _MAX_DEPTH:
+            flatten(value, f"{prefix}{key}.", names, cells, depth + 1)
+        else:
+            names.append(prefix + key)
+            cells.append("" if value is None or value == () else value)
+
+
+def embedded(text: str) -> Pairs:
+    """The object in a cell, as JSON or as Python and pandas print one."""
+    try:
+        try:
+            value = _decode(text)
+        except ValueError:
+            value = _decode(json.dumps(ast.literal_eval(text)))
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        value = None
+    if not isinstance(value, tuple):
+        raise TollbookError("is not a whole JSON object: see that the export did not cut it short")
+    return value
+
+
+def _values(file: TextIO) -> Iterator[tuple[int, Any]]:
+    """A file whose first line is a whole value is streamed, and any other is one document."""
+    streaming = False
+    for number, line in enumerate(iter(partial(file.readline, MAX_DOCUMENT + 1), ""), 1):
+        _check_size(line, number)
+        if not (text := line.strip(PADDING)):
+            continue
+        try:
+            value = _decode(text)
+        except (ValueError, RecursionError) as error:
+            if streaming:
+                advice = "write each row as one whole JSON object on its own line"
+                raise BadLine(number, f"not JSON Lines ({_cause(error)}): {advice}") from None
+            yield from _document(line + file.read(MAX_DOCUMENT + 1 - len(line)), number)
+            return
+        streaming = True
+        yield number, value
+
+
+def _document(text: str, first: int) -> Iterator[tuple[int, Any]]:
+    _check_size(text, first)
+    lines = _object_lines(text, first)
+
+    def placed(pairs: list[tuple[str, Any]]) -> Pairs:
+        made = _Placed(pairs)
+        made.line = next(lines)
+        return made
+
+    decode, end = _decoder(object_pairs_hook=placed).raw_decode, 0
+    while (gap := _GAP.match(text, end)) and gap.end() < len(text):
+        try:
+            value, end = decode(text, gap.end())
+        except (ValueError, RecursionError) as error:
+            line = first + getattr(error, "lineno", 1) - 1
+            raise BadLine(line, f"not valid JSON ({_cause(error)})") from None
+        yield first, value
+
+
+def _object_lines(text: str, line: int) -> Iterator[int]:
+    """Where each object starts, in the order in which a decoder finishes them."""
+    unfinished: list[int] = []
+    at = 0
+    while brace := _BRACE.match(text, at):
+        line += text.count("\n", at, brace.end())
+        at = brace.end()
+        if brace[1] == "{":
+            unfinished.append(line)
+        else:
+            yield unfinished.pop()
+
+
+def _check_size(text: str, line: int) -> None:
+    if len(text) > MAX_DOCUMENT:
+        raise BadLine(
+            line,
+            f"this JSON document is over the limit of {MAX_DOCUMENT:,} characters: write each "
+            "row on a line of its own, as `jq -c '.[]'` does",
+        )
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, json.JSONDecodeError):
+        return f"{error.msg.removesuffix(' at')} at character {error.colno}"
+    return "nested too deeply"
+
+
+def _unwrapped(
+    pairs: Pairs, line: int, score: Score, inherited: Pairs = (), depth: int = 0
+) -> Iterator[tuple[int, Pairs]]:
+    """An envelope holds a list of things that are more like rows than it is itself.
+
+    Its rows inherit its known values, such as the date of a day's results.
+    """
+    line = getattr(pairs, "line", line)
+    if inherited:
+        own = {key for key, _ in pairs}
+        pairs = (*pairs, *(pair for pair in inherited if pair[0] not in own))
+    lists = [(key, value) for key, value in pairs if isinstance(value, list)]
+    if lists and (known := score([key for key, _ in pairs])) < _SURELY_A_ROW:
+        likeness = [_likeness(value, score, depth) for _, value in lists]
+        listed = [value for key, value in lists if key in _LISTS]
+        if max(likeness) > known or (listed and not known and depth < _MAX_DEPTH):
+            rows = lists[likeness.index(max(likeness))][1] if max(likeness) else listed[0]
+            shared = tuple((k, v) for k, v in pairs if isinstance(v, str) and score([k]))
+            for row in rows:
+                if not row or not isinstance(row, tuple):
+                    raise BadLine(line, "a row in JSON must be an object with values")
+                yield from _unwrapped(row, line, score, shared, depth + 1)
+            return
+        if listed and not any(listed):
+            return
+    yield line, pairs
+
+
+def _likeness(entries: list[Any], score: Score, depth: int) -> int:
+    best = 0
+    for entry in entries if depth < _MAX_DEPTH else ():
+        if isinstance(entry, tuple):
+            inner = (_likeness(v, score, depth + 1) for _, v in entry if isinstance(v, list))
+            best = max(best, score([key for key, _ in entry]), *inner)
+            if best >= _SURELY_A_ROW:
+                break
+    return best
+
+
+def _labelled(entries: list[Any]) -> Pairs:
+    """`[{"modality": "AUDIO", "tokenCount": 5}]` as `{"AUDIO": 5}`; nothing for other lists."""
+    pairs: list[tuple[str, Any]] = []
+    for entry in entries:
+        if not isinstance(entry, tuple) or len(entry) > 2:
+            return ()
+        labels = [value for key, value in entry if key in _LABELS and isinstance(value, str)]
+        if not labels:
+            return ()
+        pairs += [(labels[0], value) for key, value in entry if key not in _LABELS]
+    return tuple(pairs)
