@@ -76,3 +76,8 @@ def test_the_shipped_settings_and_the_demos_leave_nothing_undecided():
     for given in shipped, EXTRA_COLUMNS:
         columns.require_features(rates, decided(**given))
         assert columns.undecided(rates, decided(**given)) is None
+
+
+def test_none_is_not_offered_as_a_way_to_bill_audio():
+    warning = columns.undecided([model("audio: 0.006 per minute")], decided())
+    assert "If it never serves these models: pulumi config set" in warning

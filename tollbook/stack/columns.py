@@ -20,7 +20,7 @@ _USUAL_PLACES = {
     "characters": "double7",
     "features": "blob3",
 }
-_MOST_NAMED = 5
+_MOST_NAMED = 15
 
 
 def require_features(catalogs: Sequence[Catalog], decided: Collection[str]) -> None:
@@ -80,9 +80,12 @@ def _prices(model: Model) -> dict[str, Decimal]:
 
 def _remedies(column: str) -> str:
     command = f"pulumi config set --path tollbook:columns.{column}"
+    # `none` stands for an empty cache or no add-ons. For any other column, usage is still held.
+    optional = column in (*_CACHES, "features")
+    otherwise = "it has no such usage" if optional else "it never serves these models"
     return (
         f"  If your gateway logs it, say where: {command} {_USUAL_PLACES[column]}\n"
-        f"  If your gateway has no such usage:  {command} none"
+        f"  If {otherwise}: {command} none"
     )
 
 
