@@ -33,7 +33,8 @@ def imported(folder):
         ),
         (
             "tollbook/usage",
-            "tollbook.usage tollbook.catalog tollbook.errors reporter.rating openpyxl",
+            "tollbook.usage tollbook.catalog tollbook.errors openpyxl "
+            "reporter.periods reporter.rating",
         ),
     ],
 )

@@ -1,5 +1,6 @@
 """Providers' usage blocks, against the extractors of genai-prices."""
 
+import json
 import random
 
 import pytest
@@ -139,6 +140,8 @@ def test_blocks_as_pandas_saves_them(quote):
     blocks = [responses(10, 30, 0, 5, 0), messages(100, 300, 0, 50, 0)]
     expected = {"input": 110, "cached_input": 330, "output": 55}
     assert quote(as_csv([row(usage=repr(block)) for block in blocks])).quantities == expected
+    twice = [row(usage=json.dumps(json.dumps(block))) for block in blocks]
+    assert quote(as_csv(twice)).quantities == expected
     spread = [flattened(block, "usage") for block in blocks]
     zeros = dict.fromkeys(
         {*spread[0], *spread[1], "usage.prompt_tokens"} - {"usage.service_tier"}, 0
@@ -187,7 +190,7 @@ def test_a_block_wins_over_the_row_s_own_counts_and_they_are_named(quote):
     [
         ({"prompt_tokens": -1}, ":1: usage.prompt_tokens: '-1' is negative"),
         ({"prompt_tokens": [1]}, ":1: usage.prompt_tokens: must be text or a number"),
-        ('{"prompt_tokens": 1', ":1: usage: is not a whole JSON object"),
+        ('{"prompt_tokens": 1', "it must be a whole JSON object"),
         (500, ":1: usage: '500' is not a provider's usage block"),
         ({"units": 5}, "no quantity to bill"),
     ],

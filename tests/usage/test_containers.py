@@ -36,12 +36,13 @@ def test_a_workbook_is_read_from_the_sheet_that_has_the_header(quote):
         HEADER,
         CELLS,
         [],
-        [*CELLS, None, "checked"],
+        [*CELLS, None, 7],
         ["Total", None, None, None, 3],
     ]
     result = quote(workbook(Cover=[["Usage"]], Data=rows))
     assert (result.quantities, result.organizations) == ({"input": 3000}, ["1001"])
     assert list(result.notes("other_sheet")) == ["Cover"]
+    assert result.notes("unused_column") == {"column 7": "7"}
     assert "on line 7" in result.text
 
 
@@ -104,7 +105,7 @@ def test_an_order_that_no_row_settles_is_refused(refusal, others):
     assert "usage:2: timestamp: '11/3/2026' is ambiguous" in refusal(as_csv(rows))
 
 
-@pytest.mark.parametrize(("form", "line"), zip(FORMS.values(), [1402, 701, 5604], strict=True))
+@pytest.mark.parametrize(("form", "line"), [*zip(FORMS.values(), [1402, 701, 5604], strict=True)])
 def test_the_first_fault_is_reported_on_its_own_line(refusal, form, line):
     good = row(inputTokens=1, note="two\nlines")
     rows = [*[good] * 700, good | {"inputTokens": "x"}, good | {"timestamp": "y"}]

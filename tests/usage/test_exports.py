@@ -231,9 +231,11 @@ HELICONE = {
 
 
 def test_helicone(export):
-    assert export([HELICONE]).dollars == "0.3"
+    plain = export([HELICONE])
+    assert (plain.dollars, plain.notes("no_cache_count")) == ("0.3", {"": "0"})
     more = {"provider": "OPENAI", "prompt_cache_read_tokens": 80_000}
-    assert export([HELICONE | more]).dollars == "0.4"
+    cached = export([HELICONE | more])
+    assert (cached.dollars, cached.data["notes"]) == ("0.4", [])
 
 
 def test_a_model_that_two_providers_sell_is_not_guessed(quote, tmp_path):
@@ -244,8 +246,9 @@ def test_a_model_that_two_providers_sell_is_not_guessed(quote, tmp_path):
     assert quote(as_csv([HELICONE]), "--set", "provider=azure").dollars == "0.105"
 
 
-def test_an_export_s_broken_json_is_a_fault(refusal):
-    broken = as_csv([litellm("1", "sonnet", "anthropic", metadata='{"usage_object": {"cache')])
+@pytest.mark.parametrize("cell", ['{"usage_object": {"cache', "[object Object]"])
+def test_an_export_s_broken_json_is_a_fault(refusal, cell):
+    broken = as_csv([litellm("1", "sonnet", "anthropic", metadata=cell)])
     assert "usage:2: metadata: is not a whole JSON object" in refusal(broken)
 
 

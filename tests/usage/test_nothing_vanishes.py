@@ -148,3 +148,16 @@ def test_each_customer_s_invoices_stand_beside_their_cost(quote, tmp_path):
         {"organization": "a", "amount": "800", "cost": "500", "margin": "300"}
     ]
     assert "Would pay Provider cost Margin a $8.00 $5.00 $3.00" in result.text
+
+
+def test_a_column_that_only_sounds_like_a_variant(priced):
+    rows = [row(inputTokens=1, size=size, batch=7, speed="turbo") for size in (2048, 1024)]
+    result = priced(rows)
+    assert (result.quantities, result.held) == ({"input": 2}, [])
+    assert result.notes("unused_column") == {"size": "3072", "batch": "14"}
+    assert result.notes("possible_variant") == {"'speed' is 'turbo'": "2"}
+
+
+def test_an_answer_from_the_gateway_s_cache_does_not_displace_the_paid_request(priced):
+    paid = row(requestId="r", inputTokens=9, gatewayCacheHit=False)
+    assert priced([paid, paid | {"gatewayCacheHit": True}]).quantities == {"input": 9}

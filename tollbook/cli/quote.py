@@ -13,6 +13,7 @@ from tollbook.catalog.usage import Usage
 from tollbook.cli import usage_options
 from tollbook.cli.check import rates_arguments
 from tollbook.errors import TollbookError
+from tollbook.usage import summing
 from tollbook.usage.cells import parse_features
 
 _WIDTH = 100
@@ -46,12 +47,20 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.usage and not args.rates.exists():
+        raise TollbookError(
+            f"{args.rates}: there are no rates here. `tollbook add --from FILE` writes them for "
+            "the models in a usage file."
+        )
     catalog = load(args.rates, args.at)
     if args.usage and (args.feature or any(getattr(args, measure) for measure in _QUANTITIES)):
         raise TollbookError("--usage takes its quantities from the file: remove the other flags")
     file = usage_options.usage_file(args.usage, args)
     reading = file.read(catalog) if file else None
-    bill = pricing.price_usage(catalog, reading) if reading else _one_request(catalog, args)
+    if reading:
+        bill = pricing.price_usage(catalog, summing.totals(catalog, reading))
+    else:
+        bill = _one_request(catalog, args)
     if bill.amount >= _ABSURD:
         item = max(bill.lines, key=lambda line: line.amount).item
         raise TollbookError(

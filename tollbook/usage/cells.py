@@ -52,6 +52,13 @@ def parse_flag(text: str) -> bool | None:
     return flag(text)
 
 
+@lru_cache(maxsize=256)
+def is_cache_hit(text: str) -> bool:
+    """True, or the id of the request whose answer was reused. Helicone's id for none is zeros."""
+    said = flag(text)
+    return said if said is not None else not absent(text) and bool(text.strip("0- "))
+
+
 def parse_band(text: str) -> bool | None:
     """Whether a context band, such as `≤ 200k` or `200k-1M`, is the long one."""
     if absent(text) or text.strip() == "not_available":

@@ -104,11 +104,11 @@ class Columns:
 
 
 def nested(layout: Layout, choices: Choices) -> dict[str, bool]:
-    """The columns that may hold JSON of use, and whether it is a fault if that cannot be read."""
+    """The columns that may hold JSON of use, and whether anything else in them is a fault."""
     wanted = [name for names in layout.columns.values() for name in names.split()]
-    holders = {bare(n.partition(".")[0]): layout is not OWN for n in wanted if "." in n}
-    holders |= {bare(name.partition(".")[0]): True for name in choices.columns if "." in name}
-    holders |= {bare(root): True for root in _block_roots(layout, choices)}
+    holders = {bare(n.partition(".")[0]): False for n in (*wanted, *choices.columns) if "." in n}
+    for root in _block_roots(layout, choices):
+        holders[bare(root.partition(".")[0])] = layout is not OWN
     ignored = {bare(name) for name, key in choices.columns.items() if key == IGNORE}
     return {name: strict for name, strict in holders.items() if name not in ignored}
 

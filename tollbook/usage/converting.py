@@ -1,9 +1,10 @@
 """From a grid of cells to `Usage` rows, with a tally of all that is left over."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache, partial
 from itertools import repeat
+from operator import add, gt
 from typing import Any
 
 from reporter.rating import statuses
@@ -11,7 +12,7 @@ from tollbook.catalog import Catalog, Model
 from tollbook.catalog.faults import quoted
 from tollbook.catalog.usage import Usage
 from tollbook.errors import TollbookError
-from tollbook.usage import cells, counting
+from tollbook.usage import cells, counting, variants
 from tollbook.usage.cells import Dates, each
 from tollbook.usage.counting import Convention, Counts
 from tollbook.usage.grids import Grid
@@ -19,17 +20,8 @@ from tollbook.usage.kinds import CACHE, KINDS, PRICED
 from tollbook.usage.layouts import AUTO, OWN
 from tollbook.usage.names import UNKNOWN, Names, seller
 from tollbook.usage.notes import UNASSIGNED, Tally
-from tollbook.usage.tables import bare
 
-_STANDARD = frozenset(
-    {"default", "standard", "auto", "global", "notavailable", "ondemand", "message", "unspecified"}
-)
-# Columns of which only some values name a variant.
-_SOMETIMES = {
-    "batch": {"true": "batch", "1": "batch", "yes": "batch", "batch": "batch"},
-    "speed": {"fast": "fast"},
-    "calltype": {"retrievebatch": "batch", "aretrievebatch": "batch"},
-}
+_RECOUNTED = frozenset({"usage", "cache_hit", "includes_cached", "uncached_input"})
 _COUNT = re.compile(r"\s*[-+.0-9]")
 _CACHE_APART = ("anthropic", "aws")  # in these providers' own answers
 _TOKENS = {name for name, kind in KINDS.items() if kind.within} | {"input", "output", "total"}
@@ -55,10 +47,13 @@ class Converter:
         columns = (fields.get(name) or repeat(defaults[name]) for name in Usage._fields)
         rows: list[Any] = list(map(_usage, zip(*columns, strict=False)))
 
-        detailed = any(not KINDS[name].field or name in CACHE for name in counted)
-        blocks = grid.columns.blocks or grid.has("usage")
-        if layout is not OWN or detailed or blocks or grid.has("cache_hit"):
+        self._tally.counts_cache |= bool(grid.columns.blocks or CACHE & counted.keys())
+        special = grid.columns.blocks or not _RECOUNTED.isdisjoint(grid.fields)
+        if layout is not OWN or special or _detailed(counted):
             rows = self._recounted(grid, rows, counted)
+        elif CACHE & counted.keys():
+            for usage in rows:
+                self._weigh_cache(usage, shown_apart=False)
         self._tally_up(grid, rows)
         return rows
 
@@ -85,14 +80,15 @@ class Converter:
             ]
             fields["provider"], fields["model"] = zip(*pairs, strict=True)
         if grid.has("status"):
-            words = map(str.strip, grid.texts("status"))
-            fields["status"] = [layout.statuses.get(word.lower(), word) for word in words]
+            texts = grid.texts("status")
+            words = {t: layout.statuses.get(t.strip().lower(), t.strip()) for t in set(texts)}
+            fields["status"] = list(map(words.__getitem__, texts))
         if grid.has("features"):
             fields["features"] = grid.read("features", each(cells.parse_features))
         if grid.has("variant"):
             # Rates price a variant only as a feature, and a feature with no price is held.
             features = fields.get("features") or repeat(())
-            fields["features"] = list(map(_merged, features, _variants(grid)))
+            fields["features"] = list(map(variants.merged, features, variants.named(grid)))
         if grid.has("requests"):
             fields["requests"] = grid.read("requests", each(_requests, grid.batch.separator))
         if grid.has("long"):
@@ -105,7 +101,7 @@ class Converter:
         """With each row's counts put as its model's `input_includes_cached` expects them."""
         tally = self._tally
         includes = grid.read("includes_cached", each(cells.parse_flag))
-        hits = map(_is_hit, grid.texts("cache_hit"))
+        hits = map(cells.is_cache_hit, grid.texts("cache_hit"))
         usual = tally.layout.convention
         if "uncached_input" in counted and "input" not in counted:
             usual = CACHE | (usual or counting.INCLUSIVE)
@@ -131,7 +127,7 @@ class Converter:
                 continue
             cache = usage.cached_input_tokens + usage.cache_write_tokens
             if not _failed(usage.status):
-                self._tally_counts(usage, settled, cache)
+                self._tally_counts(usage, settled)
                 if blocks and not counts and usage.model != UNKNOWN:
                     tally.mark("no_usage", usage)
             if cache and settled.inclusive and not self._logs_inclusive(usage):
@@ -146,10 +142,11 @@ class Converter:
         row = grid.batch.rows[index]
         for position in grid.columns.fields.get("usage", ()):
             if not isinstance(text := row[position], str) or not cells.absent(text):
-                if not any(grid.has(kind.name) for kind in PRICED):
+                if "{" in str(text) or not any(grid.has(kind.name) for kind in PRICED):
                     raise TollbookError(
                         f"{grid.name(position)}: {quoted(str(text))} is not a provider's usage "
-                        "block: if it is a quantity, say which with --column"
+                        "block: it must be a whole JSON object. If it is a quantity, say which "
+                        "with --column"
                     )
                 self._tally.unused(grid.name(position), [text], grid.batch.separator)
         filled = ({n: key for n, key in b.items() if row[n] != ""} for b in grid.columns.blocks)
@@ -183,7 +180,7 @@ class Converter:
         model = self._model(usage)
         return model is None or model.input_includes_cached
 
-    def _tally_counts(self, usage: Usage, settled: counting.Settled, cache: int) -> None:
+    def _tally_counts(self, usage: Usage, settled: counting.Settled) -> None:
         tally = self._tally
         tally.unexplained += settled.unexplained
         for name, count in settled.counts.items():
@@ -192,12 +189,17 @@ class Converter:
         for name in settled.added:
             if settled.inclusive or name not in CACHE:
                 tally.added[name] += settled.counts[name]
-        if cache and not settled.inclusive:
-            evidence = tally.cache[usage.provider, usage.model]
+        if not settled.inclusive:
+            self._weigh_cache(usage, shown_apart=not CACHE.isdisjoint(settled.added))
+
+    def _weigh_cache(self, usage: Usage, *, shown_apart: bool) -> None:
+        cache = usage.cached_input_tokens + usage.cache_write_tokens
+        if cache and not _failed(usage.status):
+            evidence = self._tally.cache[usage.provider, usage.model]
             evidence.requests += usage.requests
             evidence.cache += cache
             evidence.input += usage.input_tokens
-            if cache > usage.input_tokens or not CACHE.isdisjoint(settled.added):
+            if shown_apart or cache > usage.input_tokens:
                 evidence.apart += usage.requests
 
     def _tally_up(self, grid: Grid, rows: list[Usage | None]) -> None:
@@ -211,19 +213,19 @@ class Converter:
             pairs = zip(rows, values, strict=False)
             return ((row, value) for row, value in pairs if row and not _failed(row.status))
 
-        if grid.has("status"):
+        if grid.has("status") and not all(map(_known, set(grid.texts("status")))):
             for usage, _ in billed(rows):
                 if not _known(usage.status) and not cells.absent(usage.status):
                     tally.mark("unknown_status", usage, usage.status)
         if grid.has("variant"):
-            for usage, variants in billed(_variants(grid)):
-                for variant in variants:
+            for usage, named in billed(variants.named(grid)):
+                for variant in named:
                     tally.mark("variant", usage, variant)
-        for position in grid.columns.possible_variants:
-            for usage, value in billed(grid.cells[position]):
-                if isinstance(value, str) and _variant("", value):
-                    name = f"{quoted(grid.name(position))} is {quoted(value.strip())}"
-                    tally.mark("possible_variant", usage, name)
+        for name, words, numbers in variants.doubtful(grid):
+            tally.unused(name, numbers, grid.batch.separator)
+            for usage, word in billed(words):
+                if word:
+                    tally.mark("possible_variant", usage, f"{quoted(name)} is {quoted(word)}")
         if layout is not OWN or grid.has("requests") or AUTO in grid.texts("provider"):
             for index, row in enumerate(rows):
                 if row and not _failed(row.status):
@@ -237,13 +239,23 @@ class Converter:
             tally.mark("no_model", usage)
         elif usage.provider == UNKNOWN:
             tally.mark("no_provider", usage, usage.model)
+        model = self._model(usage)
+        if model and tally.layout is not OWN and not tally.prices_cache:
+            tally.prices_cache = any("cached_input" in item.costs for item in model.items)
         if usage.long is None and (tally.layout.totals or usage.requests > 1):
-            model = self._model(usage)
             if model and model.long_context_above is not None:
                 tally.mark("no_band" if tally.layout.totals else "mean_request", usage)
             if tally.layout.totals:
                 return usage._replace(long=False)
         return usage
+
+
+def _detailed(counted: Mapping[str, Sequence[Any]]) -> bool:
+    """Whether any row counts more than `Usage` holds, or has a total above its counts."""
+    if any(any(counted[name]) for name in counted if not KINDS[name].field and name != "total"):
+        return True
+    sums = map(add, counted.get("input", repeat(0)), counted.get("output", repeat(0)))
+    return any(map(gt, counted.get("total", ()), sums))
 
 
 def _quantities(grid: Grid, kind: str) -> Sequence[Any]:
@@ -271,37 +283,3 @@ def _name_or(otherwise: str, text: str) -> str:
 
 def _requests(separator: str | None, text: str) -> int:
     return 1 if cells.absent(text) else cells.parse_count(separator, text)
-
-
-@lru_cache(maxsize=256)
-def _is_hit(text: str) -> bool:
-    """True, or the id of the request whose answer was reused. Helicone's id for none is zeros."""
-    said = cells.flag(text)
-    return said if said is not None else not cells.absent(text) and bool(text.strip("0- "))
-
-
-def _variants(grid: Grid) -> list[tuple[str, ...]]:
-    """A request may be in several at once, such as a service tier and a region."""
-    found: list[tuple[str, ...]] = [()] * grid.size
-    for position in grid.columns.fields.get("variant", ()):
-        column = bare(grid.name(position).rpartition(".")[2])
-        named = map(partial(_variant, column), grid.column(position, "variant"))
-        found = list(map(_merged, found, named))
-    if value := grid.given("variant"):
-        found = [variants or _variant("", value) for variants in found]
-    return found
-
-
-@lru_cache(maxsize=1024)
-def _variant(column: str, text: str) -> tuple[str, ...]:
-    if column in _SOMETIMES:
-        text = _SOMETIMES[column].get(bare(text), "")
-    if cells.absent(text) or bare(text) in _STANDARD:
-        return ()
-    words = cells.parse_features(text.lower().replace("on_demand_", ""))
-    return tuple(word for word in words if bare(word) not in _STANDARD)
-
-
-@lru_cache(maxsize=1024)
-def _merged(first: tuple[str, ...], second: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(sorted({*first, *second}))

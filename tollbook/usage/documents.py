@@ -7,8 +7,10 @@ through a float, and a model called 3.10 keeps its name.
 import ast
 import json
 import re
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, TextIO
 
 from tollbook.errors import TollbookError
@@ -24,6 +26,7 @@ _SURELY_A_ROW = 3  # an object with this many known names is no envelope
 _LISTS = ("data", "result", "results")
 _LABELS = ("modality", "ttl")  # Gemini and Bedrock list their details as a label and a count
 _BRACE = re.compile(r'(?:[^"{}]++|"(?:[^"\\]++|\\.)*+")*+([{}])')
+_VALUE = itemgetter(1)
 _GAP = re.compile(f"[{PADDING}]*")
 
 _decoder = partial(json.JSONDecoder, parse_float=str, parse_int=str, parse_constant=str)
@@ -46,7 +49,21 @@ def records(file: TextIO, score: Score) -> Iterator[tuple[int, Pairs]]:
         for entry in value if isinstance(value, list) else [value]:
             if not entry or not isinstance(entry, tuple):
                 raise BadLine(line, "a row in JSON must be an object with values")
-            yield from _unwrapped(entry, line, score)
+            if list in map(type, map(_VALUE, entry)):
+                yield from _unwrapped(entry, line, score)
+            else:
+                yield getattr(entry, "line", line), entry
+
+
+def row(pairs: Pairs) -> tuple[tuple[str, ...], Sequence[Any]]:
+    """An object's column names and cells."""
+    keys, values = zip(*pairs, strict=True)
+    if set(map(type, values)) == {str}:
+        return keys, values
+    names: list[str] = []
+    cells: list[Any] = []
+    flatten(pairs, "", names, cells)
+    return tuple(names), cells
 
 
 def flatten(pairs: Pairs, prefix: str, names: list[str], cells: list[Any], depth: int = 0) -> None:
@@ -67,7 +84,10 @@ def embedded(text: str) -> Pairs:
         try:
             value = _decode(text)
         except ValueError:
-            value = _decode(json.dumps(ast.literal_eval(text)))
+            with warnings.catch_warnings(action="ignore"):
+                value = _decode(json.dumps(ast.literal_eval(text)))
+        if isinstance(value, str):  # encoded twice, as a text column of JSON often is
+            value = _decode(value)
     except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
         value = None
     if not isinstance(value, tuple):

@@ -83,14 +83,16 @@ class Grid:
 def opened(batch: Batch, holders: Mapping[str, bool], path: object) -> Iterator[Batch]:
     """With the JSON in the cells of some columns spread into columns of its own."""
     held = {n: holders[key] for n, key in enumerate(map(bare, batch.names)) if key in holders}
-    if not held or not batch.rows:
+    if not any(row[position] for position in held for row in batch.rows):
         yield batch
         return
     for line, row in zip(batch.lines, batch.rows, strict=True):
         names, values = list(batch.names), list(row)
         for position, strict in held.items():
             name, text = names[position].strip(), row[position]
-            if isinstance(text, str) and text.lstrip().startswith("{"):
+            if not isinstance(text, str) or cells.absent(text):
+                continue
+            if strict or text.lstrip().startswith(("{", '"{')):
                 try:
                     documents.flatten(documents.embedded(text.strip()), f"{name}.", names, values)
                     values[position] = ""

@@ -69,6 +69,8 @@ class Tally:
         self.read_as: dict[str, str] = {}  # a column with a lesser name -> the documented one
         self.unpriced: Counter[str] = Counter()  # by kind
         self.added: Counter[str] = Counter()  # by kind
+        self.counts_cache = False  # whether the file has a place for cached tokens
+        self.prices_cache = False  # whether a model in an export has a price for them
         self.unexplained = 0  # tokens
         self.repeated = 0  # rows
         self.totals_lines: list[int] = []
@@ -94,7 +96,8 @@ class Tally:
             rest = [text for text in texts if not _NUMBER.fullmatch(text)]
             written = [_written(text, separator) for text in filter(_WRITTEN.fullmatch, rest)]
             numbers += [number for number in written if number is not None]
-            others = len(texts) - len(numbers) - sum(map(cells.absent, rest))
+            blank = sum(cells.absent(text) for text in rest if len(text) < 10)
+            others = len(texts) - len(numbers) - blank
         if name not in self._unused and len(self._unused) >= _MOST_NAMES:
             if not numbers:
                 return
@@ -154,6 +157,9 @@ class Tally:
             yield Note("unpriced", name, total, message)
 
     def _cache(self, catalog: Catalog | None) -> Iterator[Note]:
+        if self.prices_cache and not self.counts_cache:
+            message = "The export has no count of cached tokens, so none get the cached price."
+            yield Note("no_cache_count", "", 0, message)
         for (provider, name), evidence in self.cache.items():
             model = catalog.find(provider, name) if catalog else None
             if model and (advice := evidence.advice(model)):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, lru_cache
-from itertools import chain
+from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from tollbook.usage.notes import Note, Tally
 from tollbook.usage.tables import Batch, Table, bare
 
 _QUANTITIES = (KINDS.keys() - {"total"}) | {"requests"}
+_FIRST_ROWS = 100  # JSON has no header, so these show its layout
 _Numbered = tuple[Batch, Sequence[int]]
 
 
@@ -43,8 +44,13 @@ class UsageFile:
 
     @cached_property
     def layout(self) -> layouts.Layout:
-        first = next(self.table.batches(), None)
-        return layouts.recognise(first.names if first else ())
+        names: set[str] = set()
+        with suppress(TollbookError):  # a fault is for the reading to report, in its order
+            for _, columns_here, values, _ in islice(self.table.rows(), _FIRST_ROWS):
+                names.update(columns_here)
+                if not values:
+                    break
+        return layouts.recognise(names)
 
     def groups(self) -> Iterator[list[_Numbered]]:
         holders = columns.nested(self.layout, self.choices)
@@ -64,8 +70,10 @@ class UsageFile:
                 continue
             parts = ("id", "organization", *(["timestamp"] if self.layout.reuses_ids else []))
             with suppress(TollbookError):
-                for number, *key in zip(numbers, *map(grid.texts, parts), strict=True):
-                    if not cells.absent(key[0]):
+                # An answer from a gateway's cache may have the id of the request that was paid for.
+                hits = map(cells.is_cache_hit, grid.texts("cache_hit"))
+                for number, hit, *key in zip(numbers, hits, *map(grid.texts, parts), strict=True):
+                    if not hit and not cells.absent(key[0]):
                         name = "\0".join(map(str.strip, key))
                         if (other := last.setdefault(name, number)) != number:
                             earlier.add(min(other, number))

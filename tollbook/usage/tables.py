@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
-from itertools import accumulate, chain, islice
+from itertools import accumulate, chain, groupby, islice
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO, TypeVar
@@ -116,11 +116,11 @@ class Table:
             raise TollbookError(f"{self.path}: {error.strerror}") from None
 
     def _json(self, file: TextIO) -> Iterator[Batch]:
-        for line, pairs in documents.records(file, self._score):
-            names: list[str] = []
-            cells: list[Any] = []
-            documents.flatten(pairs, "", names, cells)
-            yield Batch(tuple(names), [cells], [line], None)
+        for some in chunks(documents.records(file, self._score), BATCH):
+            flat = [(*documents.row(pairs), line) for line, pairs in some]
+            for names, alike in groupby(flat, itemgetter(0)):
+                _, cells, lines = zip(*alike, strict=True)
+                yield Batch(names, cells, lines, None)
 
     def _csv(self, file: TextIO) -> Iterator[Batch]:
         lines: Iterator[str] = chain.from_iterable(_blocks(file))
@@ -169,11 +169,11 @@ class Table:
         header, line = head[skipped], skipped + 1
         yield Batch(tuple(header), [], [line], "\t")
         for some in chunks(islice(book.rows(self.sheet), line, None), BATCH):
-            # A sheet cannot shift its cells, so one outside the table is a remark.
-            cut = [cells[: len(header)] for cells in some]
-            named = [name if name.strip() else f"column {n}" for n, name in enumerate(header, 1)]
+            # A sheet cannot shift its cells, so one with no heading is a column of its own.
+            padded = header + [""] * (max(map(len, some)) - len(header))
+            named = [name if name.strip() else f"column {n}" for n, name in enumerate(padded, 1)]
             lines = range(line + 1, line + 1 + len(some))
-            yield from _tidied(named, cut, lines, "\t")
+            yield from _tidied(named, [[] if c == header else c for c in some], lines, "\t")
             line += len(some)
 
     def _header(self, scores: list[int], lines: list[str]) -> int:
