@@ -26,11 +26,16 @@ _SURELY_A_ROW = 3  # an object with this many known names is no envelope
 _LISTS = ("data", "result", "results")
 _LABELS = ("modality", "ttl")  # Gemini and Bedrock list their details as a label and a count
 _BRACE = re.compile(r'(?:[^"{}]++|"(?:[^"\\]++|\\.)*+")*+([{}])')
+_TOO_LARGE = (
+    f"this JSON document is over the limit of {MAX_DOCUMENT:,} characters: write each row on a "
+    "line of its own, as `jq -c '.[]'` does"
+)
 _VALUE = itemgetter(1)
 _GAP = re.compile(f"[{PADDING}]*")
 
 _decoder = partial(json.JSONDecoder, parse_float=str, parse_int=str, parse_constant=str)
 _decode = _decoder(object_pairs_hook=tuple).decode
+_decode_start = _decoder(object_pairs_hook=tuple).raw_decode
 
 
 class BadLine(TollbookError):
@@ -57,9 +62,6 @@ def records(file: TextIO, score: Score) -> Iterator[tuple[int, Pairs]]:
 
 def row(pairs: Pairs) -> tuple[tuple[str, ...], Sequence[Any]]:
     """An object's column names and cells."""
-    keys, values = zip(*pairs, strict=True)
-    if set(map(type, values)) == {str}:
-        return keys, values
     names: list[str] = []
     cells: list[Any] = []
     flatten(pairs, "", names, cells)
@@ -69,6 +71,10 @@ def row(pairs: Pairs) -> tuple[tuple[str, ...], Sequence[Any]]:
 def flatten(pairs: Pairs, prefix: str, names: list[str], cells: list[Any], depth: int = 0) -> None:
     """Add an object's values to a row. `{"a": {"b": 1}}` gives the column `a.b`."""
     for key, value in pairs:
+        if type(value) is str:
+            names.append(prefix + key)
+            cells.append(value)
+            continue
         if isinstance(value, list) and value:
             value = _labelled(value) or value
         if isinstance(value, tuple) and value and depth < _MAX_DEPTH:
@@ -99,11 +105,14 @@ def _values(file: TextIO) -> Iterator[tuple[int, Any]]:
     """A file whose first line is a whole value is streamed, and any other is one document."""
     streaming = False
     for number, line in enumerate(iter(partial(file.readline, MAX_DOCUMENT + 1), ""), 1):
-        _check_size(line, number)
+        if len(line) > MAX_DOCUMENT:
+            raise BadLine(number, _TOO_LARGE)
         if not (text := line.strip(PADDING)):
             continue
         try:
-            value = _decode(text)
+            value, end = _decode_start(text)
+            if end < len(text):
+                raise json.JSONDecodeError("Extra data", text, end)
         except (ValueError, RecursionError) as error:
             if streaming:
                 advice = "write each row as one whole JSON object on its own line"
@@ -115,7 +124,8 @@ def _values(file: TextIO) -> Iterator[tuple[int, Any]]:
 
 
 def _document(text: str, first: int) -> Iterator[tuple[int, Any]]:
-    _check_size(text, first)
+    if len(text) > MAX_DOCUMENT:
+        raise BadLine(first, _TOO_LARGE)
     lines = _object_lines(text, first)
 
     def placed(pairs: list[tuple[str, Any]]) -> Pairs:
@@ -144,15 +154,6 @@ def _object_lines(text: str, line: int) -> Iterator[int]:
             unfinished.append(line)
         else:
             yield unfinished.pop()
-
-
-def _check_size(text: str, line: int) -> None:
-    if len(text) > MAX_DOCUMENT:
-        raise BadLine(
-            line,
-            f"this JSON document is over the limit of {MAX_DOCUMENT:,} characters: write each "
-            "row on a line of its own, as `jq -c '.[]'` does",
-        )
 
 
 def _cause(error: Exception) -> str:
