@@ -18,6 +18,7 @@ from tollbook.sandbox.wire import Clock
 
 MINUTE, HOUR, DAY = 60, 3600, 86400
 STABLE_VERSION = "2026-09-30.endive"
+WORKS, DECLINED = "pm_card_visa", "pm_card_chargeCustomerFail"
 PATIENCE = 15 * MINUTE
 EMULATOR_START = 1794571200  # 2026-11-13T12:00:00Z
 
@@ -108,17 +109,55 @@ class Account(ExitStack):
             self.wait(5)
         pytest.fail(f"Stripe did not show {what} within {PATIENCE // MINUTE} minutes.")
 
-    def customer(self, test_clock=None):
-        card = "pm_card_visa"
-        params = {
-            "name": self.name(),
-            "email": "contract@example.com",
-            "payment_method": card,
-            "invoice_settings": {"default_payment_method": card},
-        }
-        made = self.v1.customers.create(params | ({"test_clock": test_clock} if test_clock else {}))
-        self.afterwards(self.v1.customers.delete, made.id)
+    def customer(self, test_clock=None, card=WORKS):
+        params = {"name": self.name(), "email": "contract@example.com", "test_clock": test_clock}
+        if card:
+            params |= {"payment_method": card, "invoice_settings": {"default_payment_method": card}}
+        made = self.v1.customers.create(params)
+        self.afterwards(self._delete_customer, made.id)
         return made.id
+
+    def _delete_customer(self, customer):
+        if not getattr(self.v1.customers.retrieve(customer), "deleted", False):
+            self.v1.customers.delete(customer)
+
+    def coupon(self, **terms):
+        made = self.v1.coupons.create({"id": self.name(), "duration": "forever"} | terms)
+        self.afterwards(self.v1.coupons.delete, made.id)
+        return made.id
+
+    def tax_rate(self, percentage, inclusive=False):
+        params = {"display_name": "Contract", "percentage": percentage, "inclusive": inclusive}
+        made = self.v1.tax_rates.create(params)
+        self.afterwards(self.v1.tax_rates.update, made.id, {"active": False})
+        return made.id
+
+    def set_up_tax(self):
+        """Stripe Tax, registered in Germany. This cannot be undone, and it is done only once."""
+        tax = self.v1.tax
+        if not any(each.country == "DE" for each in tax.registrations.list({"status": "active"})):
+            defaults = {"tax_behavior": "exclusive", "tax_code": "txcd_10000000"}
+            tax.settings.update(
+                {"head_office": {"address": {"country": "DE"}}, "defaults": defaults}
+            )
+            options = {"de": {"type": "standard"}}
+            tax.registrations.create(
+                {"country": "DE", "country_options": options, "active_from": "now"}
+            )
+
+    def events(self, kind, about, since):
+        """The events of one type about one object, once there is one."""
+
+        def look():
+            found = everything(self.v1.events.list({"types": [kind], "created": {"gte": since}}))
+            return [each for each in found if each.data.object.id == about]
+
+        return self.eventually(look, kind)
+
+    def thin_events(self, kind, about):
+        events = (self.preview if kind.startswith("v2.") else self.stable).v2.core.events
+        wanted = {"types": [kind], "object_id": about}
+        return self.eventually(lambda: everything(events.list(wanted)), kind)
 
     def meter(self, *dimensions, event_name=None):
         params = {

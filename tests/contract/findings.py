@@ -32,6 +32,19 @@ def _samples(count):
     )
 
 
+def _no_address(untaxed):
+    outcome = "is billed without tax" if untaxed else "is left with a draft that nobody pays"
+    return f"With automatic tax, keep every address valid: a customer without one {outcome}."
+
+
+def _gives_up(status):
+    return {
+        "canceled": "Stripe then drops the usage of the running period. Consider changing this "
+        "in the Dashboard's settings for failed payments.",
+        "unpaid": "Later invoices stay drafts until you finalize them.",
+    }.get(status, NOTHING)
+
+
 # switch -> (the question, what follows from an answer)
 FINDINGS = {
     "modify_splits_period": (
@@ -83,6 +96,31 @@ FINDINGS = {
     "summary_lag": ("How many seconds does an event take to reach a summary?", _summary_lag),
     "grace": ("How many seconds after its period is an invoice final?", _grace),
     "note_shares_grants": ("Does a credit note on a line leave out the grants' share?", _either),
+    "cadence_shows_draft": ("Is a cadence's invoice a draft during the grace?", _either),
+    "held_draft_gathers_usage": ("Does a held draft take usage after its grace?", _either),
+    "grants_pay_paused_usage": ("Do grants pay the usage that a pause left pending?", _either),
+    "finalizes_without_location": (
+        "Does an invoice go out untaxed if the customer has no address?",
+        _no_address,
+    ),
+    "after_retries": ("What is a subscription after the last retry of a charge?", _gives_up),
+    "after_overdue": ("What is a subscription whose invoice is long overdue?", _gives_up),
+    "dunning_writes_off": ("Is the invoice marked uncollectible after the last retry?", _either),
+    "charges_profile_card": (
+        "Does a billing profile's card come before the customer's?",
+        _if(True, "When a customer changes their card, change it on their billing profile too."),
+    ),
+    "declined_pay_has_code": ("Does a declined payment of an invoice have an error code?", _either),
+    "final_invoice_needs_prorate": (
+        "Does a final invoice bill usage only with prorations?",
+        _either,
+    ),
+    "final_invoice_waits": ("Is a final invoice a draft at first?", _either),
+    "deactivation_bills": (
+        "When is usage before a plan's deactivation billed?",
+        _if("never", "End a subscription with its period, or Stripe drops the period's usage."),
+    ),
+    "event_lag": ("How many seconds does a change take to reach the list of events?", _either),
 }
 
 

@@ -1,29 +1,10 @@
-"""One experiment for each thing that Stripe does not document, named after the emulator's switch.
-
-A probe uses only Stripe's API, so it gives the same kind of answer on a real account.
-"""
+"""The experiments on the catalog, on meter events and on the grace period."""
 
 from tests.contract.account import DAY, HOUR, MINUTE, refusal, unix
+from tests.contract.probing import is_refused, one_of, probe
 from tests.contract.shop import PriceSubscriber, Shop, Subscriber
 
-PROBES = {}
 NOBODY = "cus_tollbookNoSuchCustomer"
-
-
-def probe(function):
-    PROBES[function.__name__] = function
-    return function
-
-
-def is_refused(error, *codes):
-    """A refusal for another reason answers a different question."""
-    assert error is None or not codes or error.error.code in codes, error
-    return error is not None
-
-
-def one_of(outcomes, seen):
-    assert seen in outcomes, f"Expected one of {list(outcomes)}, but Stripe gave {seen}."
-    return outcomes[seen]
 
 
 def about_to_be_repriced(account):
@@ -260,12 +241,3 @@ def grace(account):
         payer = PriceSubscriber(account, "1")
         payer.use(100)
     return payer.close(100).status_transitions.finalized_at - payer.end
-
-
-@probe
-def note_shares_grants(account):
-    payer = PriceSubscriber(account, "1")
-    payer.grant(400)
-    payer.use(1000)
-    note = account.v1.credit_notes.preview(payer.crediting(payer.close(1000), 500))
-    return one_of({300: True, 500: False}, note.total)

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 from functools import cached_property
 
-from tests.contract.account import DAY, HOUR, everything, iso
+from tests.contract.account import DAY, HOUR, MINUTE, WORKS, everything, iso
 
 DETAILS = "pricing_plan_subscription_details"
 MONTHLY = {"service_interval": "month", "service_interval_count": 1}
@@ -87,17 +87,25 @@ class Shop:
         return self.plans.update(self.plan, {"live_version": "latest"}).live_version
 
 
+def shop_at_a_cent(account):
+    shop = Shop(account)
+    shop.rate(Subscriber.model, "1")
+    return shop
+
+
 class Payer:
     """The period ends four real days ago, so even the longest grace keeps events in the past."""
 
-    def __init__(self, account, meter):
+    model = None  # what `use` takes for a unit at the plain price
+
+    def __init__(self, account, meter, card=WORKS):
         self.account, self.meter = account, meter
         self.clocks = account.v1.test_helpers.test_clocks
         self.end = (account.now() // DAY - 4) * DAY
         self.now = self.start = self.end - 3 * DAY
         self.clock = self.clocks.create({"frozen_time": self.now, "name": account.name()}).id
         account.afterwards(self.clocks.delete, self.clock)
-        self.id = account.customer(self.clock)
+        self.id = account.customer(self.clock, card)
 
     def advance(self, moment):
         self.clocks.advance(self.clock, {"frozen_time": moment})
@@ -112,6 +120,30 @@ class Payer:
 
     def await_total(self, expected):
         self.account.await_total(self.meter, self.id, expected, self.now)
+
+    def use_for_an_hour(self, value):
+        """The first usage, counted, and an hour in the past."""
+        self.use(value, self.model)
+        self.await_total(value)
+        self.advance(self.now + HOUR)
+
+    def draft_for(self, value):
+        """Use this much, go just past the period's end, and get its draft."""
+        self.use_for_an_hour(value)
+        self.advance(self.end + MINUTE)
+        drafts = {"customer": self.id, "status": "draft"}
+        return self.account.eventually(
+            lambda: self.account.v1.invoices.list(drafts).data, "a draft"
+        )[0]
+
+    def set_card(self, token):
+        card = self.account.v1.payment_methods.attach(token, {"customer": self.id})
+        settings = {"invoice_settings": {"default_payment_method": card.id}}
+        self.account.v1.customers.update(self.id, settings)
+
+    def billed(self):
+        """The total and the status of each invoice that has a total, oldest first."""
+        return [(each.total, each.status) for each in self.invoices() if each.total]
 
     def invoices(self):
         """Oldest first."""
@@ -133,13 +165,13 @@ class Payer:
     def lines(self, invoice):
         return everything(self.account.v1.invoices.line_items.list(invoice.id))
 
-    def grant(self, value, **terms):
+    def grant(self, value, client=None, **terms):
         params = {
             "customer": self.id,
             "amount": {"type": "monetary", "monetary": {"currency": "usd", "value": value}},
             "applicability_config": {"scope": {"price_type": "metered"}},
         }
-        return self.account.v1.billing.credit_grants.create(params | terms)
+        return (client or self.account).v1.billing.credit_grants.create(params | terms)
 
     def balance(self, grant):
         wanted = {"customer": self.id, "filter": {"type": "credit_grant", "credit_grant": grant.id}}
@@ -169,20 +201,23 @@ class Payer:
 class Subscriber(Payer):
     """A payer on the shop's plan."""
 
-    def __init__(self, shop, version=None):
+    model = "small"
+
+    def __init__(self, shop, version=None, settings=None):
         version = version or shop.release()
         super().__init__(shop.account, shop.meter)
         self.shop, self.intents = shop, shop.v2.intents
-        profile = shop.v2.profiles.create({"customer": self.id})
+        self.profile = shop.v2.profiles.create({"customer": self.id}).id
         anchor = {
             "day_of_month": datetime.fromtimestamp(self.end, UTC).day,
             "time": {"hour": 0, "minute": 0, "second": 0},
         }
         self.cadence = shop.v2.cadences.create(
             {
-                "payer": {"billing_profile": profile.id},
+                "payer": {"billing_profile": self.profile},
                 "billing_cycle": {"type": "month", "month": anchor},
             }
+            | ({"settings": settings} if settings else {})
         ).id
         self.version = version
         intent = self.carry_out(self.subscribing())
@@ -191,8 +226,8 @@ class Subscriber(Payer):
         )
         self.subscription = action.subscribe[DETAILS].pricing_plan_subscription
 
-    def draft(self, kind, details, at=None, collect_at="next_billing_date"):
-        when = {"type": "timestamp", "timestamp": iso(at)} if at else {"type": "on_reserve"}
+    def draft(self, kind, details, at=None, collect_at="next_billing_date", when="on_reserve"):
+        when = {"type": "timestamp", "timestamp": iso(at)} if at else {"type": when}
         action = {"type": DETAILS, DETAILS: details, "effective_at": when, "collect_at": collect_at}
         return self.intents.create(
             {"currency": "usd", "cadence": self.cadence, "actions": [{"type": kind, kind: action}]}
@@ -214,6 +249,19 @@ class Subscriber(Payer):
         self.intents.reserve(intent.id)
         return self.intents.commit(intent.id)
 
+    def deactivate(self, **options):
+        details = {"pricing_plan_subscription": self.subscription}
+        self.carry_out(self.draft("deactivate", details, collect_at="on_effective_at", **options))
+
+    def retrieve(self):
+        return self.shop.v2.pricing_plan_subscriptions.retrieve(self.subscription)
+
+    def status(self):
+        """In the words of a v1 subscription."""
+        found = self.retrieve()
+        troubled = found.servicing_status == "active" and found.collection_status != "current"
+        return found.collection_status if troubled else found.servicing_status
+
     def move(self, version, **options):
         self.carry_out(self.moving(version, **options))
 
@@ -228,11 +276,11 @@ class Subscriber(Payer):
 class PriceSubscriber(Payer):
     """A payer on generally available API: a metered price, and perhaps a fixed fee."""
 
-    def __init__(self, account, unit_amount, fee=None):
+    def __init__(self, account, unit_amount, fee=None, card=WORKS, **terms):
         meter = account.meter()
         self.product = account.v1.products.create({"name": account.name()}).id
         account.afterwards(account.v1.products.update, self.product, {"active": False})
-        super().__init__(account, meter)
+        super().__init__(account, meter, card)
         self.metered = self.price(unit_amount, usage_type="metered", meter=meter.id)
         prices = [self.metered, *([self.price(fee)] if fee else [])]
         self.subscription = account.v1.subscriptions.create(
@@ -241,7 +289,20 @@ class PriceSubscriber(Payer):
                 "items": [{"price": each.id} for each in prices],
                 "billing_cycle_anchor": self.end,
             }
+            | terms
         )
+
+    def retrieve(self, **params):
+        return self.account.v1.subscriptions.retrieve(self.subscription.id, params)
+
+    def status(self):
+        return self.retrieve().status
+
+    def update(self, **params):
+        return self.account.v1.subscriptions.update(self.subscription.id, params)
+
+    def cancel(self, **params):
+        return self.account.v1.subscriptions.cancel(self.subscription.id, params)
 
     def price(self, unit_amount, lookup_key=None, **recurring):
         params = {

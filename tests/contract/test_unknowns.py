@@ -1,6 +1,7 @@
 import pytest
 
-from tests.contract.probes import PROBES
+from tests.contract import lifecycle_probes, probes  # noqa: F401 (they fill PROBES)
+from tests.contract.probing import PROBES
 
 
 @pytest.mark.parametrize("name", PROBES)

@@ -9,7 +9,7 @@ from dataclasses import asdict, fields
 from pathlib import Path
 
 from tests.contract.findings import FINDINGS, describe
-from tests.contract.probes import PROBES
+from tests.contract.test_unknowns import PROBES
 from tollbook.sandbox.server import serve
 from tollbook.sandbox.stripe import OPPOSITE, StripeEmulator, Switches
 from tollbook.sandbox.wire import Clock

@@ -7,7 +7,7 @@ from collections import defaultdict
 
 import pytest
 
-from tests.contract.account import DAY, iso
+from tests.contract.account import DAY, DECLINED, iso
 from tests.contract.shop import PriceSubscriber, Subscriber
 from tests.emulator.direct import request
 from tollbook.sandbox.stripe import OPPOSITE, Switches, routes, sdk
@@ -77,7 +77,15 @@ def test_random_requests_never_crash_the_emulator(account, emulator, shop, seed)
     subscriber.move(subscriber.version)
     subscriber.use(1, "small")
     subscriber.grant(1)
-    PriceSubscriber(account, "1", fee="100").close(0)
+    payer = PriceSubscriber(account, "1", fee="100", default_tax_rates=[account.tax_rate(20)])
+    payer.use(100)
+    payer.credit(payer.close(100), 10, credit_amount=12)
+    payer.update(discounts=[{"coupon": account.coupon(percent_off=50)}])
+    payer.set_card(DECLINED)
+    payer.bill(100)
+    account.set_up_tax()
+    items = [{"price": payer.metered.id}, {"price": payer.price("100").id}]
+    account.v1.subscriptions.create({"customer": account.customer(), "items": items})
     emulator = pickle.loads(pickle.dumps(emulator))  # leaves the fixture its own to tidy up
     emulator.switches = OPPOSITE if seed % 2 else Switches()
     inventor, answered = Inventor(seed, emulator.clock, account.emulator.log), set()
@@ -87,7 +95,7 @@ def test_random_requests_never_crash_the_emulator(account, emulator, shop, seed)
     for _ in range(3000):
         route = inventor.random.choice(routes.every())
         response = emulator.handle(request(*inventor.call(route)))
-        assert response.status in (200, 400, 404)
+        assert response.status in (200, 400, 402, 404)
         if response.status == 200:
             answered.add(route)
             inventor.learn(json.loads(response.body))

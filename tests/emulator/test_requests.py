@@ -66,7 +66,7 @@ def test_an_amount_is_a_plain_decimal_string(shop, amount):
 
 
 def test_a_parameter_that_is_not_emulated_is_refused_rather_than_ignored(account):
-    params = {"customer": account.customer(), "trial_period_days": 7}
+    params = {"customer": account.customer(), "application_fee_percent": 7}
     assert code(account.v1.subscriptions.create, params) == "not_emulated"
 
 

@@ -12,7 +12,7 @@ SCALARS = {"str": str, "int": int, "float": float, "bool": bool, "Decimal": str,
 
 
 def faults(value, shape, where):
-    if isinstance(value, dict) and value.get("object", "list") != "list":
+    if isinstance(value, dict) and isinstance(kind := value.get("object"), str) and kind != "list":
         shape = sdk.resource(value["object"])
     match shape.kind, value:
         case "union", _:
@@ -57,6 +57,22 @@ def test_every_field_has_the_type_that_the_sdk_declares(account, emulator, shop,
         invoice = payer.close(10)
         account.v1.credit_notes.create({"invoice": invoice.id, "amount": 1, "credit_amount": 1})
         account.v1.billing.credit_balance_transactions.list({"customer": payer.id})
+
+    account.set_up_tax()
+    account.v1.customers.update(on_price.id, {"address": {"country": "DE"}, "expand": ["tax"]})
+    account.v1.customers.payment_methods.list(on_price.id)
+    coupon = account.coupon(percent_off=10)
+    on_price.update(discounts=[{"coupon": coupon}], automatic_tax={"enabled": True})
+    on_price.use(900)
+    on_price.advance(on_price.now + 60)
+    account.v1.subscriptions.pause(on_price.subscription.id, {"invoicing_behavior": "invoice"})
+    on_price.retrieve(expand=["discounts.source.coupon"])
+    account.v1.credit_notes.preview(on_price.crediting(on_price.invoices()[-1], 100))
+    on_price.bill(100, default_tax_rates=[account.tax_rate(20)])
+    on_plan.deactivate()
+    on_plan.retrieve()
+    bodies += [each["data"]["object"] for each in emulator.call("GET", "/v1/events")["data"]]
+    account.v1.events.list()
 
     anything = sdk.Type("any")
     assert len({each.get("object") for each in bodies}) > 20

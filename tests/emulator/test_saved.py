@@ -39,6 +39,20 @@ def test_billing_goes_on_where_it_stopped(saved):
     assert len({each["number"] for each in saved.invoices()}) == 11
 
 
+def test_its_customers_have_cards_and_only_new_changes_make_events(saved):
+    cards = saved.call("GET", "/v1/customers/cus_price/payment_methods")["data"]
+    assert [each["card"]["last4"] for each in cards] == ["4242"]
+    saved.clock.advance(HOUR)
+    saved.cancel("cus_price")
+    wanted = {"types": ["customer.subscription.created", "customer.subscription.deleted"]}
+    events = saved.call("GET", "/v1/events", wanted)["data"]
+    assert (events[0]["type"], events[0]["data"]["object"]["customer"]) == (
+        "customer.subscription.deleted",
+        "cus_price",
+    )
+    assert "customer.subscription.created" not in [each["type"] for each in events]
+
+
 def test_its_invoices_can_be_credited_and_voided(saved):
     (invoice,) = saved.invoices("cus_cardless")
     line = {"type": "invoice_line_item", "invoice_line_item": invoice["lines"]["data"][0]["id"]}

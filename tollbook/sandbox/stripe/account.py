@@ -1,6 +1,6 @@
 """Everything that one mode (test or live) of a Stripe account remembers."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -11,6 +11,7 @@ from tollbook.sandbox.stripe.switches import Switches
 from tollbook.sandbox.stripe.usage import Usage
 
 if TYPE_CHECKING:
+    from tollbook.sandbox.stripe.feed import Notice
     from tollbook.sandbox.stripe.plan_billing import CadenceSchedule, Enrolment
     from tollbook.sandbox.stripe.rate_cards import CardVersion
     from tollbook.sandbox.stripe.schedules import Schedule
@@ -35,7 +36,10 @@ GRANT = "billing.credit_grant"
 
 @dataclass
 class Account:
-    """Objects are kept as they go on the wire; what Stripe never shows is kept beside them."""
+    """Objects are kept as they go on the wire.
+
+    What Stripe never shows is kept beside them, or in fields that the SDK lacks and responses drop.
+    """
 
     live: bool
     switches: Switches
@@ -58,21 +62,13 @@ class Account:
     # what an intent holds -> the intent
     reservations: dict[tuple[str, ...], Json] = field(default_factory=dict)
     credit_left: dict[str, int] = field(default_factory=dict)
-    # a draft's line -> what a credit grant's scope may name
+    # a draft's line, or a pending invoice item -> what a credit grant's scope may name
     creditable: dict[str, frozenset[str]] = field(default_factory=dict)
     invoices_numbered: int = 0
+    tax_settings: Json = field(default_factory=dict)
+    feed: deque["Notice"] = field(default_factory=deque)
     # test clock or None -> heap of (moment, sequence, task, the id that it is for)
     agenda: dict[str | None, list[tuple[int, int, str, str]]] = field(default_factory=dict)
-
-    def __setstate__(self, state: Json) -> None:
-        """An account that an earlier release saved lacks the newer fields."""
-        vars(self).update(vars(Account(state["live"], state["switches"])) | state)
-        if "due" in state:
-            self.invoices_numbered = len(self.all("invoice"))
-            self.agenda = {
-                clock: [(end, order, "end_period", schedule.id) for end, order, schedule in heap]
-                for clock, heap in vars(self).pop("due").items()
-            }
 
     def new_id(self, prefix: str) -> str:
         """Scrambled, because Stripe's ids say nothing about order."""
@@ -134,6 +130,13 @@ class Account:
         name = kind.rpartition(".")[2]
         code = f"{name}_not_found" if kind.startswith("v2.") else "resource_missing"
         raise Refusal(code, f"No such {name}: '{id}'", 404)
+
+    def customer(self, id: str) -> Json:
+        """A customer named in a parameter, where a wrong id is a 400 rather than a 404."""
+        found = self.objects.get(id)
+        if found is None or found["object"] != CUSTOMER or found.get("deleted"):
+            raise Refusal("resource_missing", f"No such customer: '{id}'", param="customer")
+        return found
 
     def all(self, kind: str, owner: str | None = None) -> list[Json]:
         return self.index.get((kind, owner), [])

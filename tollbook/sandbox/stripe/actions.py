@@ -1,5 +1,6 @@
 """What an intent's actions (subscribe, modify, deactivate) need, cost and do."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 
 from tollbook.sandbox.stripe import plan_subscriptions, plans, rate_cards
@@ -52,11 +53,11 @@ class Change:
 
 def with_defaults(action: Json) -> Json:
     kind = action["type"]
-    if kind not in _COLLECT_AT:
-        raise not_emulated(f"{kind} actions")
     if others := action.keys() - {"type", kind}:
         raise invalid("actions", f"{others.pop()} does not go with type={kind}")
     given = variant(action)
+    if kind not in _COLLECT_AT:
+        return deepcopy(action)
     if given["type"] != DETAILS:
         raise not_emulated("v1 subscriptions in intents")
     merged_metadata({}, variant(given).get("metadata", {}), v2=True)
@@ -177,7 +178,22 @@ def prorations(account: Account, schedule: CadenceSchedule, change: Change) -> l
     return lines
 
 
-def apply(account: Account, schedule: CadenceSchedule, change: Change) -> None:
+def _deactivate(account: Account, schedule: CadenceSchedule, change: Change, id: str) -> list[Line]:
+    enrolment, bills = account.enrolments[id], account.switches.deactivation_bills
+    enrolment.ends = change.at
+    details = change.action.get("cancellation_details", {})
+    account.objects[id]["cancellation_details"] = details | {"reason": "cancellation_requested"}
+    if change.at > account.time_of(schedule.customer):
+        return []
+    if bills == "never":
+        schedule.cut_off(account, enrolment, change.at)
+    elif bills == "at_once" and change.collects_now:
+        return schedule.cut_off(account, enrolment, change.at)
+    return []
+
+
+def apply(account: Account, schedule: CadenceSchedule, change: Change) -> list[Line]:
+    """Carry out the change, and return any usage that it invoices at once."""
     old, new = change.old, change.new
     if old is None:
         enrolment, metadata = Enrolment([]), change.details.get("metadata", {})
@@ -190,9 +206,7 @@ def apply(account: Account, schedule: CadenceSchedule, change: Change) -> None:
         )
         metadata = subscription["metadata"]
     if new is None:
-        enrolment.ends = change.at
-        plan_subscriptions.refresh(account, subscription)
-        return
+        return _deactivate(account, schedule, change, subscription["id"])
 
     version = {"pricing_plan": new.plan, "pricing_plan_version": new.version}
     if old is None or not account.switches.modify_keeps_id:
@@ -214,3 +228,4 @@ def apply(account: Account, schedule: CadenceSchedule, change: Change) -> None:
     enrolment.history.append(new)
     if old is None:
         change.details["pricing_plan_subscription"] = subscription["id"]
+    return []

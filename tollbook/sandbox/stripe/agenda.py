@@ -25,17 +25,17 @@ def plan(account: Account, customer: str, at: int, function: Task, id: str) -> N
 
 def run(account: Account, test_clock: str | None, until: int) -> None:
     """Move the account's clock, or a test clock, and stop at every task on the way."""
-
-    def set_time(moment: int) -> None:
-        if test_clock:
-            account.objects[test_clock]["frozen_time"] = moment
-        else:
-            account.now = moment
-
     heap = account.agenda.get(test_clock)
     while heap and heap[0][0] <= until:
         at, _, name, id = heapq.heappop(heap)
-        set_time(at)
+        _set_time(account, test_clock, at)
         if id in account.objects:
             _TASKS[name](account, id)
-    set_time(until)
+    _set_time(account, test_clock, until)
+
+
+def _set_time(account: Account, test_clock: str | None, moment: int) -> None:
+    if test_clock:
+        account.objects[test_clock]["frozen_time"] = moment
+    else:
+        account.now = moment

@@ -19,8 +19,9 @@ from tollbook.sandbox.stripe.throttle import RateLimits, Throttle
 from tollbook.sandbox.wire import Clock, Request, Response
 
 _ENDPOINTS = (
-    "cadences credit_notes credits customers error_reports events fees intents invoice_calls "
-    "invoice_items items meters plan_subscriptions plans prices rate_cards subscriptions"
+    "cadences credit_notes credits customers discounts event_lists events fees intents "
+    "invoice_calls invoice_items items meters payment_methods plan_subscriptions plans prices "
+    "rate_cards subscriptions tax_calls"
 )
 for _module in _ENDPOINTS.split():
     import_module(f"{__package__}.{_module}")
@@ -113,9 +114,10 @@ class Api:
         """Invoices that have fallen due are made before anything else can change the account."""
         account = self._accounts[live]
         account.switches = self.switches
-        if account.now != (now := self.clock.now()):
+        now = self.clock.now()
+        if account.now != now:
             account.fresh.clear()
-            agenda.run(account, None, now)
+        agenda.run(account, None, now)
         return account
 
     def _admit(self, call: Call) -> None:

@@ -1,6 +1,6 @@
 """Who pays (billing profiles), when (cadences) and how (collection settings)."""
 
-from tollbook.sandbox.stripe import schedules
+from tollbook.sandbox.stripe import cadence_discounts, payment_methods, schedules, taxes
 from tollbook.sandbox.stripe.account import CADENCE, CUSTOMER, PLAN_SUBSCRIPTION, PROFILE, Account
 from tollbook.sandbox.stripe.cycles import DAY, Cycle, iso, seconds_of_day, utc
 from tollbook.sandbox.stripe.paging import Listing, select, without
@@ -9,17 +9,31 @@ from tollbook.sandbox.stripe.refusal import Json, Refusal, at_most_one, invalid,
 from tollbook.sandbox.stripe.routes import listable, retrievable, route
 
 _COLLECTION = "v2.billing.collection_setting"
+_BILL = "v2.billing.bill_setting"
+_CARD = "default_payment_method"
 _PATH = "/v2/billing/cadences"
 
 retrievable("/v2/billing/profiles", PROFILE, PROFILE)
 retrievable("/v2/billing/collection_settings", _COLLECTION, _COLLECTION)
 listable("/v2/billing/collection_settings", _COLLECTION, _COLLECTION)
+retrievable("/v2/billing/bill_settings", _BILL, _BILL)
+listable("/v2/billing/bill_settings", _BILL, _BILL)
 
 
 def check_customer(account: Account, id: str) -> None:
     found = account.objects.get(id)
     if found is None or found["object"] != CUSTOMER or found.get("deleted"):
         raise Refusal("customer_not_found", f"No such customer: '{id}'", 404)
+
+
+def check_profile(account: Account, customer: str, params: Json) -> None:
+    check_customer(account, customer)
+    payment_methods.check(account, customer, params.get(_CARD), _CARD)
+
+
+def _attach_card(account: Account, profile: Json) -> Json:
+    profile[_CARD] = payment_methods.resolve(account, profile["customer"], profile.get(_CARD))
+    return profile
 
 
 def _claim_profile_key(account: Account, customer: str, params: Json, own: Json | None) -> None:
@@ -31,16 +45,18 @@ def _claim_profile_key(account: Account, customer: str, params: Json, own: Json 
 
 @route("POST /v2/billing/profiles", f"{PROFILE}_create")
 def create_profile(account: Account, params: Json) -> Json:
-    check_customer(account, params["customer"])
+    check_profile(account, params["customer"], params)
     _claim_profile_key(account, params["customer"], params, None)
-    return account.add(PROFILE, "bilp", params | {"status": "active"}, params["customer"])
+    profile = account.add(PROFILE, "bilp", params | {"status": "active"}, params["customer"])
+    return _attach_card(account, profile)
 
 
 @route("POST /v2/billing/profiles/{}", f"{PROFILE}_update")
 def update_profile(account: Account, params: Json, id: str) -> Json:
     profile = account.get(PROFILE, id)
     _claim_profile_key(account, profile["customer"], params, profile)
-    return account.update(profile, params)
+    check_profile(account, profile["customer"], params)
+    return _attach_card(account, account.update(profile, params))
 
 
 @route("GET /v2/billing/profiles", f"{PROFILE}_list")
@@ -58,10 +74,23 @@ def create_collection(account: Account, params: Json) -> Json:
     return account.add(_COLLECTION, "bclset", fields | params)
 
 
-def sends_invoices(account: Account, params: Json) -> bool:
-    settings = params.get("settings", {})
+@route("POST /v2/billing/bill_settings", f"{_BILL}_create")
+def create_bill_setting(account: Account, params: Json) -> Json:
+    account.claim_key(params, account.all(_BILL))
+    if wait := params.get("invoice", {}).get("time_until_due"):
+        Cycle.anchored(wait["interval"], wait["interval_count"], account.now)
+    version = account.new_id("bblsetv")
+    return account.add(
+        _BILL, "bblset", params | {"live_version": version, "latest_version": version}
+    )
+
+
+def read_settings(account: Account, settings: Json) -> bool:
+    """Check a cadence's settings, and say whether its invoices are sent rather than charged."""
     if "bill" in settings:
-        raise not_emulated("bill settings")
+        bill = account.get(_BILL, settings["bill"]["id"])
+        if bill.get("calculation", {}).get("tax", {}).get("type") == "automatic":
+            taxes.check_active(account)
     if "collection" not in settings:
         return False
     method: str = account.get(_COLLECTION, settings["collection"]["id"])["collection_method"]
@@ -103,7 +132,7 @@ def create(account: Account, params: Json) -> Json:
     account.claim_key(params, account.all(CADENCE))
     now = account.time_of(customer)
     cycle, shown = read_cycle(params["billing_cycle"], now)
-    sends = sends_invoices(account, params)
+    sends = read_settings(account, params.get("settings", {}))
     fields = {
         "billing_cycle": shown,
         "payer": params["payer"] | {"type": "customer", "customer": customer},
@@ -114,6 +143,7 @@ def create(account: Account, params: Json) -> Json:
     schedule = CadenceSchedule(cadence["id"], customer, cycle, now, sends)
     account.cadences[cadence["id"]] = schedule
     schedules.enqueue(account, schedule)
+    schedule.tell(account)
     return _view(account, cadence)
 
 
@@ -123,9 +153,14 @@ def _view(account: Account, cadence: Json) -> Json:
     return cadence | {"next_billing_date": iso(end) if cadence["status"] == "active" else None}
 
 
-@route(f"GET {_PATH}/{{}}", f"{CADENCE}_retrieve", takes="")
+@route(f"GET {_PATH}/{{}}", f"{CADENCE}_retrieve")
 def retrieve(account: Account, params: Json, id: str) -> Json:
-    return _view(account, account.get(CADENCE, id))
+    shown, included = _view(account, account.get(CADENCE, id)), params.get("include", ())
+    if "settings_data" in included:
+        raise not_emulated("settings_data")
+    if "invoice_discount_rules" in included:
+        shown["invoice_discount_rules"] = cadence_discounts.rules(account, account.cadences[id])
+    return shown
 
 
 @route(f"GET {_PATH}", f"{CADENCE}_list", takes="payer lookup_keys test_clock")
@@ -141,7 +176,9 @@ def update(account: Account, params: Json, id: str) -> Json:
     cadence = account.get(CADENCE, id)
     account.claim_key(params, account.all(CADENCE), cadence)
     if "settings" in params:
-        account.cadences[id].sends_invoices = sends_invoices(account, params)
+        schedule, settings = account.cadences[id], cadence.get("settings", {}) | params["settings"]
+        schedule.sends_invoices = read_settings(account, settings)
+        params = params | {"settings": settings}
     return _view(account, account.update(cadence, params))
 
 
@@ -154,4 +191,5 @@ def cancel(account: Account, params: Json, id: str) -> Json:
         raise Refusal("billing_cadence_active", message)
     if cadence["status"] == "active":
         cadence["status"], schedule.ended = "canceled", now
+        schedule.tell(account)
     return _view(account, cadence)

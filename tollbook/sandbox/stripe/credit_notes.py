@@ -2,8 +2,9 @@
 
 from fractions import Fraction
 
-from tollbook.sandbox.stripe import collection, invoice_calls, tariffs
+from tollbook.sandbox.stripe import collection, feed, invoice_calls, tariffs
 from tollbook.sandbox.stripe.account import Account, merged_metadata
+from tollbook.sandbox.stripe.invoices import included_in, parts_of, sum_of
 from tollbook.sandbox.stripe.paging import Listing, embedded, without
 from tollbook.sandbox.stripe.refusal import (
     Json,
@@ -14,6 +15,7 @@ from tollbook.sandbox.stripe.refusal import (
     not_emulated,
 )
 from tollbook.sandbox.stripe.routes import listable, retrievable, route
+from tollbook.sandbox.stripe.taxes import is_automatic
 
 _PATH = "/v1/credit_notes"
 _NOTE = "credit_note"
@@ -35,6 +37,10 @@ def _work_out(account: Account, params: Json) -> tuple[Json, Json, list[Json]]:
     statuses = ("open", "paid", "uncollectible")
     invoice = invoice_calls.expect(account, params["invoice"], "be credited", *statuses)
     exactly_one(params, "amount", "lines")
+    if is_automatic(invoice) and any(
+        n["type"] == "custom_line_item" for n in params.get("lines", ())
+    ):
+        raise invalid("lines[type]", "an invoice with automatic tax takes no custom_line_item")
     given = params.get("lines") or [
         {"type": "custom_line_item", "description": "Credit", "unit_amount": params["amount"]}
     ]
@@ -42,13 +48,9 @@ def _work_out(account: Account, params: Json) -> tuple[Json, Json, list[Json]]:
     lines: list[Json] = []
     for each in given:
         lines.append(_line(account, invoice, each, earlier + lines))
-    discounts, credits, taxes = (
-        [part for each in lines for part in each.get(name, ())]
-        for name in ("discount_amounts", "pretax_credit_amounts", "taxes")
-    )
-    subtotal = sum(each["amount"] for each in lines)
-    included = _sum([each for each in taxes if each["tax_behavior"] == "inclusive"])
-    amount = subtotal - _sum(credits) + _sum(taxes) - included
+    discounts, credits, taxes = parts_of(lines)
+    subtotal, included = sum_of(lines), included_in(taxes)
+    amount = subtotal - sum_of(credits) + sum_of(taxes) - included
     credited = sum(invoice[f"{when}_payment_credit_notes_amount"] for when in ("pre", "post"))
     if not 0 < amount <= invoice["total"] - credited:
         raise invalid("amount", f"it must be between 1 and {invoice['total'] - credited}")
@@ -58,11 +60,11 @@ def _work_out(account: Account, params: Json) -> tuple[Json, Json, list[Json]]:
         "amount": amount,
         "subtotal": subtotal,
         "subtotal_excluding_tax": subtotal - included,
-        "discount_amount": _sum(discounts),
+        "discount_amount": sum_of(discounts),
         "discount_amounts": discounts,
         "pretax_credit_amounts": credits,
         "total": amount,
-        "total_excluding_tax": amount - _sum(taxes),
+        "total_excluding_tax": amount - sum_of(taxes),
         "total_taxes": taxes,
         "currency": invoice["currency"],
         "customer": invoice["customer"],
@@ -74,10 +76,6 @@ def _work_out(account: Account, params: Json) -> tuple[Json, Json, list[Json]]:
         "type": "mixed" if before and after else "pre_payment" if before else "post_payment",
     }
     return invoice, fields, lines
-
-
-def _sum(parts: list[Json]) -> int:
-    return sum(each["amount"] for each in parts)
 
 
 @route(f"GET {_PATH}/preview", f"{_NOTE}_preview", takes=_TAKES)
@@ -114,6 +112,7 @@ def create(account: Account, params: Json) -> Json:
     if invoice["status"] != "paid" and not invoice["amount_remaining"]:
         collection.mark_paid(account, invoice)
     account.objects[invoice["customer"]]["balance"] -= params.get("credit_amount", 0)
+    feed.announce(account, "credit_note.created", note)
     return note
 
 
@@ -144,7 +143,7 @@ def _line(account: Account, invoice: Json, given: Json, earlier: list[Json]) -> 
     earlier = [each for each in earlier if each.get("invoice_line_item") == billed["id"]]
     if any(("quantity" in each) != ("quantity" in given) for each in earlier):
         raise invalid("lines", "a line is credited by amount or by quantity, never by both")
-    done, left = _sum(earlier), billed["amount"] - _sum(earlier)
+    done, left = sum_of(earlier), billed["amount"] - sum_of(earlier)
     if not amount or not min(left, 0) <= amount <= max(left, 0):
         raise invalid("lines[amount]", f"it must not be 0, and {left} of that line is left")
     shares = _shares(account, billed, done, amount)
@@ -163,18 +162,18 @@ def _shares(account: Account, billed: Json, done: int, amount: int) -> Json:
         return [p | {"amount": share(p["amount"], part, before, billed["amount"])} for p in parts]
 
     credits = billed["pretax_credit_amounts"]
-    taxed = billed["amount"] - _sum(credits)
+    taxed = billed["amount"] - sum_of(credits)
     if not account.switches.note_shares_grants:
         credits = [each for each in credits if each["type"] == "discount"]
     net, net_done = (
-        amount - _sum(scaled(credits, amount, done)),
-        done - _sum(scaled(credits, done, 0)),
+        amount - sum_of(scaled(credits, amount, done)),
+        done - sum_of(scaled(credits, done, 0)),
     )
     if abs(net + net_done) > abs(taxed):
         raise invalid("lines[amount]", "it is more than the customer paid for that line")
     discounts = scaled(billed.get("discount_amounts") or [], amount, done)
     return {
-        "discount_amount": _sum(discounts),
+        "discount_amount": sum_of(discounts),
         "discount_amounts": discounts,
         "pretax_credit_amounts": scaled(credits, amount, done),
         "taxes": [
@@ -203,4 +202,5 @@ def void(account: Account, params: Json, id: str) -> Json:
     invoice = invoice_calls.expect(account, note["invoice"], "have a credit note voided", "open")
     _lower(invoice, -note["pre_payment_amount"])
     note.update(status="void", voided_at=account.time_of(note["customer"]))
+    feed.announce(account, "credit_note.voided", note)
     return note

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from tollbook.sandbox.stripe import customers, grants, tariffs
+from tollbook.sandbox.stripe import grants, tariffs
 from tollbook.sandbox.stripe.account import GRANT, Account
 from tollbook.sandbox.stripe.paging import Listing, select, without
 from tollbook.sandbox.stripe.refusal import (
@@ -27,7 +27,7 @@ retrievable(_TRANSACTIONS, grants.TRANSACTION, grants.TRANSACTION)
 def _customer(account: Account, params: Json) -> str:
     if "customer" not in params:
         raise missing("customer")
-    return str(customers.existing(account, params["customer"])["id"])
+    return str(account.customer(params["customer"])["id"])
 
 
 def _left(account: Account, grant: Json) -> int:

@@ -1,35 +1,45 @@
 """Customers, the test clocks that they may live on, and the account itself."""
 
-from tollbook.sandbox.stripe import agenda
-from tollbook.sandbox.stripe.account import CUSTOMER, Account
+from tollbook.sandbox.stripe import agenda, collection, discounts, feed, payment_methods, taxes
+from tollbook.sandbox.stripe.account import CADENCE, CUSTOMER, Account
 from tollbook.sandbox.stripe.cycles import DAY
-from tollbook.sandbox.stripe.paging import Listing, select
-from tollbook.sandbox.stripe.refusal import Json, Refusal, invalid
+from tollbook.sandbox.stripe.paging import Listing, select, without
+from tollbook.sandbox.stripe.refusal import Json, Refusal, invalid, not_emulated
 from tollbook.sandbox.stripe.routes import listable, retrievable, route
 
 TEST_CLOCK = "test_helpers.test_clock"
 _CLOCKS = "/v1/test_helpers/test_clocks"
-_FIELDS = "name email description balance invoice_settings"
+_FIELDS = "name email description balance invoice_settings address tax tax_exempt"
+_CARD = "default_payment_method"
 
 
-def add_customer(account: Account, fields: Json) -> Json:
-    return account.add(CUSTOMER, "cus", {"balance": 0, "invoice_settings": {}} | fields)
+def _checked(account: Account, params: Json, current: Json) -> Json:
+    fields = without(params, "payment_method", "tax")
+    settings = current["invoice_settings"] | params.get("invoice_settings", {})
+    for card in (params.get("payment_method"), settings.get(_CARD)):
+        payment_methods.check(account, current.get("id"), card, "payment_method")
+    if "ip_address" in params.get("tax", {}):
+        raise not_emulated("a tax location by IP address")
+    at_once = params.get("tax", {}).get("validate_location") == "immediately"
+    if at_once and not taxes.location(current | fields):
+        raise taxes.no_location()
+    return fields | {"invoice_settings": settings}
 
 
-def existing(account: Account, id: str) -> Json:
-    """A customer named in a parameter, where a wrong id is a 400 rather than a 404."""
-    found = account.objects.get(id)
-    if found is None or found["object"] != CUSTOMER or found.get("deleted"):
-        raise Refusal("resource_missing", f"No such customer: '{id}'", param="customer")
-    return found
+def _attach_default(account: Account, customer: Json) -> Json:
+    settings = customer["invoice_settings"]
+    settings[_CARD] = payment_methods.resolve(account, customer["id"], settings.get(_CARD))
+    return customer
 
 
 @route("POST /v1/customers", "customer_create", takes=f"{_FIELDS} test_clock payment_method")
 def create(account: Account, params: Json) -> Json:
     if "test_clock" in params:
         account.get(TEST_CLOCK, params["test_clock"])
-    params.pop("payment_method", None)
-    return add_customer(account, params)
+    defaults = {"balance": 0, "delinquent": False, "invoice_settings": {}, "tax_exempt": "none"}
+    customer = account.add(CUSTOMER, "cus", defaults | _checked(account, params, defaults))
+    payment_methods.resolve(account, customer["id"], params.get("payment_method"))
+    return _attach_default(account, customer)
 
 
 @route("GET /v1/customers", "customer_list")
@@ -41,22 +51,30 @@ def listing(account: Account, params: Json) -> Listing:
 @route("GET /v1/customers/{}", "customer_retrieve")
 def retrieve(account: Account, params: Json, id: str) -> Json:
     customer = account.get(CUSTOMER, id)
-    return {"id": id, "object": CUSTOMER, "deleted": True} if customer.get("deleted") else customer
+    if customer.get("discount") and not discounts.in_force(account, [customer["discount"]["id"]]):
+        customer["discount"] = None
+    return customer
 
 
 @route("POST /v1/customers/{}", "customer_update", takes=_FIELDS)
 def update(account: Account, params: Json, id: str) -> Json:
-    account.get(CUSTOMER, id)
-    return account.update(existing(account, id), params)
+    customer = account.customer(retrieve(account, {}, id)["id"])
+    return _attach_default(account, account.update(customer, _checked(account, params, customer)))
 
 
 @route("DELETE /v1/customers/{}", "customer_delete")
 def delete(account: Account, params: Json, id: str) -> Json:
-    account.get(CUSTOMER, id)["deleted"] = True
-    for schedule in (*account.cadences.values(), *account.subscriptions.values()):
-        if schedule.customer == id:
-            schedule.abandon(account)
-    return retrieve(account, params, id)
+    """Subscriptions end without another invoice. Those already made stay, uncollected."""
+    customer = account.get(CUSTOMER, id)
+    if not customer.get("deleted"):
+        for owner in (*account.all(CADENCE, id), *account.all("subscription", id)):
+            account.schedule(owner["id"]).abandon(account)
+            account.schedule(owner["id"]).tell(account)
+        for invoice in account.all("invoice", id):
+            collection.hold(invoice)
+        feed.announce(account, "customer.deleted", customer)
+        customer["deleted"] = True
+    return customer
 
 
 @route("GET /v1/account", "account_retrieve_current")

@@ -6,24 +6,41 @@ from copy import deepcopy
 from typing import Literal
 from urllib.parse import urlencode
 
-from tollbook.sandbox.stripe import error_reports, routes
+from tollbook.sandbox.stripe import (
+    collection,
+    customers,
+    discounts,
+    error_reports,
+    payment_methods,
+    routes,
+    schedules,
+)
 from tollbook.sandbox.stripe.access import fingerprint
 from tollbook.sandbox.stripe.account import (
     CARD,
     CARD_VERSION,
     ITEM,
     PLAN_SUBSCRIPTION,
+    PROFILE,
     Account,
 )
 from tollbook.sandbox.stripe.api import Api, Call, Entry
-from tollbook.sandbox.stripe.customers import add_customer
 from tollbook.sandbox.stripe.params import to_form
 from tollbook.sandbox.stripe.refusal import Json
 from tollbook.sandbox.stripe.responses import render
+from tollbook.sandbox.stripe.schedules import Schedule
+from tollbook.sandbox.stripe.subscription_billing import ENDED
+from tollbook.sandbox.stripe.upgrade import upgrade
 from tollbook.sandbox.stripe.usage import Event, Quantity
 from tollbook.sandbox.wire import Clock, Request
 
 _SAVED = ("switches", "preview", "live", "_accounts", "_keys", "_replays")
+_CARDS = {
+    "works": payment_methods.WORKS,
+    "declined": payment_methods.DECLINED,
+    "needs_authentication": payment_methods.NEEDS_AUTHENTICATION,
+    None: "",
+}
 
 
 class StripeEmulator(Api):
@@ -40,6 +57,11 @@ class StripeEmulator(Api):
         with self._lock:
             self._replays.forget_expired(self.clock.now())
             return StripeEmulator, (self.clock,), {name: getattr(self, name) for name in _SAVED}
+
+    def __setstate__(self, state: Json) -> None:
+        vars(self).update(state)
+        for account in self._accounts.values():
+            upgrade(account)
 
     def revoke_key(self, key: str) -> None:
         self._keys.revoked.add(fingerprint(key))
@@ -79,11 +101,11 @@ class StripeEmulator(Api):
         """Invoices of a customer with a payment method are paid at once; others stay open."""
         fields: Json = {"name": name} | ({"id": id} if id else {})
         if payment_method:
-            fields["invoice_settings"] = {"default_payment_method": "pm_card_visa"}
+            fields["invoice_settings"] = {"default_payment_method": payment_methods.WORKS}
         with self._lock:
             if id in self._current().objects:
                 raise ValueError(f"{id} already exists.")
-            return str(add_customer(self._current(), fields)["id"])
+            return str(customers.create(self._current(), fields)["id"])
 
     def objects(self, kind: str, owner: str | None = None) -> list[Json]:
         """Copies of every object whose `object` is `kind`, oldest first."""
@@ -92,9 +114,13 @@ class StripeEmulator(Api):
             return [deepcopy(render(account, one, [], True)) for one in account.all(kind, owner)]
 
     def invoices(self, customer: str | None = None) -> list[Json]:
-        """Oldest first, with every line in `lines.data`."""
+        """Oldest first, with every line in `lines.data`, but without drafts in their grace."""
         with self._lock:
-            found = self.objects("invoice", customer)
+            account, found = self._current(), []
+            for invoice in self.objects("invoice", customer):
+                schedule = collection.schedule_of(account, invoice)
+                if not (schedule and schedule.is_closing(invoice)):
+                    found.append(invoice)
             for invoice in found:
                 lines = self.objects("line_item", invoice["id"])
                 invoice["lines"] |= {"data": lines, "has_more": False}
@@ -120,18 +146,71 @@ class StripeEmulator(Api):
 
     def move_subscriber(self, customer: str, version: str) -> None:
         """Put a customer's only active subscription on another version of its plan."""
-        subscriptions = self.objects(PLAN_SUBSCRIPTION, customer)
-        (active,) = (each for each in subscriptions if each["servicing_status"] == "active")
-        details = {"pricing_plan_subscription": active["id"], "new_pricing_plan_version": version}
-        kind = "pricing_plan_subscription_details"
-        params = {
-            "currency": self._current().objects[active["pricing_plan"]]["currency"],
-            "cadence": active["billing_cadence"],
-            "actions": [{"type": "modify", "modify": {"type": kind, kind: details}}],
-        }
-        intent = self.call("POST", "/v2/billing/intents", params)
-        for step in ("reserve", "commit"):
-            self.call("POST", f"/v2/billing/intents/{intent['id']}/{step}")
+        self._act(customer, "modify", {"new_pricing_plan_version": version})
+
+    def set_card(
+        self, customer: str, card: Literal["works", "declined", "needs_authentication"] | None
+    ) -> None:
+        """Change the card of a customer and of its billing profiles, or take it away."""
+        settings = {"default_payment_method": _CARDS[card]}
+        self.call("POST", f"/v1/customers/{customer}", {"invoice_settings": settings})
+        for profile in self.objects(PROFILE, customer):
+            if profile["default_payment_method"]:
+                self.call("POST", f"/v2/billing/profiles/{profile['id']}", settings)
+
+    def cancel(self, customer: str, when: Literal["now", "period_end"] = "now") -> None:
+        """End a customer's only running subscription, with Stripe's defaults."""
+        id = self._running(customer).id
+        if id in self._current().cadences:
+            moment = "on_reserve" if when == "now" else "current_billing_period_end"
+            self._act(customer, "deactivate", {}, effective_at={"type": moment})
+        elif when == "now":
+            self.call("DELETE", f"/v1/subscriptions/{id}")
+        else:
+            self.call("POST", f"/v1/subscriptions/{id}", {"cancel_at_period_end": True})
+
+    def pause_collection(
+        self, customer: str, behavior: Literal["keep_as_draft", "mark_uncollectible", "void"] | None
+    ) -> None:
+        """Say what becomes of the subscription's invoices from now on. None collects them again."""
+        with self._lock:
+            account, schedule = self._current(), self._running(customer)
+            schedules.pause_collection(
+                account, schedule, {"behavior": behavior} if behavior else None
+            )
+            schedule.tell(account)
+
+    def give_coupon(self, customer: str, *, on_customer: bool = False, **terms: object) -> None:
+        """Discount the customer's subscription, or with `on_customer` every invoice of theirs.
+
+        `terms` are a coupon's parameters, such as `percent_off=50`. It lasts forever by default.
+        """
+        with self._lock:
+            account = self._current()
+            payer = account.customer(customer)
+            schedule = None if on_customer else self._running(customer)
+            defaults = {"duration": "forever"}
+            if "amount_off" in terms:
+                currency = schedule.currency if schedule else payer.get("currency")
+                defaults["currency"] = currency or "usd"
+            coupon = account.objects[self.call("POST", "/v1/coupons", defaults | terms)["id"]]
+            (id,) = discounts.redeem(account, customer, [coupon])
+            if schedule:
+                schedule.discounts = [*schedule.discounts, id]
+                schedule.tell(account)
+            else:
+                payer["discount"] = account.objects[id]
+
+    def set_up_tax(self, *countries: str, tax_behavior: str | None = "exclusive") -> None:
+        """Activate Stripe Tax, and register in these countries. "US" registers in New York."""
+        office = {"country": "US", "state": "NY", "postal_code": "10001"}
+        defaults = {"defaults": {"tax_behavior": tax_behavior}} if tax_behavior else {}
+        self.call("POST", "/v1/tax/settings", {"head_office": {"address": office}} | defaults)
+        for country in countries:
+            kind = {"type": "state_sales_tax", "state": "NY"}
+            options = {country.lower(): kind if country == "US" else {"type": "standard"}}
+            params = {"country": country, "country_options": options, "active_from": "now"}
+            self.call("POST", "/v1/tax/registrations", params)
 
     def events(self, customer: str | None = None) -> list[Event]:
         """The events that count, in order of arrival for each customer."""
@@ -160,6 +239,38 @@ class StripeEmulator(Api):
     def _current(self) -> Account:
         with self._lock:
             return self._account(self.live)
+
+    def _running(self, customer: str) -> Schedule:
+        account = self._current()
+        now = account.time_of(customer)
+        running: list[Schedule] = [
+            each
+            for each in account.subscriptions.values()
+            if each.customer == customer and each.status(now) not in ENDED
+        ]
+        running += [
+            each
+            for each in account.cadences.values()
+            if each.customer == customer and any(one.is_active(now) for one in each.enrolments)
+        ]
+        if len(running) != 1:
+            raise ValueError(f"{customer} has {len(running)} running subscriptions, not one.")
+        return running[0]
+
+    def _act(self, customer: str, action: str, details: Json, **options: Json) -> None:
+        """Carry out an intent on the customer's only active pricing plan subscription."""
+        subscriptions = self.objects(PLAN_SUBSCRIPTION, customer)
+        (active,) = (each for each in subscriptions if each["servicing_status"] == "active")
+        kind = "pricing_plan_subscription_details"
+        given = {"type": kind, kind: {"pricing_plan_subscription": active["id"]} | details}
+        params = {
+            "currency": self._current().objects[active["pricing_plan"]]["currency"],
+            "cadence": active["billing_cadence"],
+            "actions": [{"type": action, action: given | options}],
+        }
+        intent = self.call("POST", "/v2/billing/intents", params)
+        for step in ("reserve", "commit"):
+            self.call("POST", f"/v2/billing/intents/{intent['id']}/{step}")
 
     def _event(self, identifier: str) -> Event:
         return self._current().usage.by_identifier[identifier]

@@ -3,13 +3,11 @@
 from collections import defaultdict
 
 from tollbook.sandbox.stripe.account import METER, Account
-from tollbook.sandbox.stripe.cycles import DAY, from_iso, iso
-from tollbook.sandbox.stripe.paging import Listing, select, without
+from tollbook.sandbox.stripe.cycles import iso
 from tollbook.sandbox.stripe.refusal import Json
-from tollbook.sandbox.stripe.routes import retrievable, route
 from tollbook.sandbox.stripe.usage import Event, Rejection
 
-_EVENT = "v2.core.event"
+THIN_EVENT = "v2.core.event"
 MESSAGES = {
     "archived_meter": "The meter is deactivated.",
     "meter_event_customer_not_found": "The customer was not found.",
@@ -24,8 +22,6 @@ MESSAGES = {
     "timestamp_too_far_in_past": "The timestamp is more than 35 days in the past.",
 }
 
-retrievable("/v2/core/events", _EVENT, _EVENT)
-
 
 def reject(account: Account, event: Event, code: str) -> None:
     if code not in MESSAGES:
@@ -36,23 +32,7 @@ def reject(account: Account, event: Event, code: str) -> None:
     account.usage.unreported.append(Rejection(account.now, code, event))
 
 
-@route("GET /v2/core/events", f"{_EVENT}_list")
-def listing(account: Account, params: Json) -> Listing:
-    _publish(account)
-    filters = without(params, "object_id")
-    bounds = params.get("created", {})
-    filters["created"] = {name: iso(from_iso(each, "created")) for name, each in bounds.items()}
-    oldest = iso(account.now - 30 * DAY)
-    kept = [
-        each
-        for each in account.all(_EVENT)
-        if each["created"] >= oldest
-        and params.get("object_id") in (None, each.get("related_object", {}).get("id"))
-    ]
-    return select(account, _EVENT, filters, kept)
-
-
-def _publish(account: Account) -> None:
+def publish(account: Account) -> None:
     lag, usage = account.switches.summary_lag, account.usage
     batches: dict[tuple[int, str, bool], list[Rejection]] = defaultdict(list)
     for each in usage.unreported:
@@ -76,10 +56,10 @@ def _publish(account: Account) -> None:
             fields["type"] = "v1.billing.meter.error_report_triggered"
             url = f"/v1/billing/meters/{meter}"
             fields["related_object"] = {"id": meter, "type": METER, "url": url}
-        report = account.add(_EVENT, "evt", fields)
+        report = account.add(THIN_EVENT, "evt", fields)
         del report["metadata"]
         if at + lag < account.now:
-            account.fresh.get(_EVENT, {}).pop(report["id"], None)
+            account.fresh.get(THIN_EVENT, {}).pop(report["id"], None)
 
 
 def _by_code(account: Account, batch: list[Rejection]) -> list[Json]:

@@ -60,8 +60,9 @@ def eligible(account: Account, invoice: Json) -> list[Json]:
 def apply(
     account: Account, grants: list[Json], invoice: Json, line: Json, names: frozenset[str]
 ) -> list[Json]:
-    """Spend grants on one line, and return its `pretax_credit_amounts`."""
-    owed, credits = line["amount"], []
+    """Spend grants on what discounts leave of one line, and return what each paid."""
+    owed = line["amount"] - sum(each["amount"] for each in line["discount_amounts"])
+    credits = []
     for grant in grants:
         value = min(owed, account.credit_left[grant["id"]])
         if value > 0 and names & scope_names(grant["applicability_config"]["scope"]):

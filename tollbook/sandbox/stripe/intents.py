@@ -1,6 +1,13 @@
 """Billing intents: draft, reserved, then committed or canceled."""
 
-from tollbook.sandbox.stripe import actions, cadences, schedules, tariffs
+from tollbook.sandbox.stripe import (
+    actions,
+    cadence_discounts,
+    cadences,
+    discounts,
+    schedules,
+    tariffs,
+)
 from tollbook.sandbox.stripe.account import CADENCE, PROFILE, Account
 from tollbook.sandbox.stripe.actions import Change
 from tollbook.sandbox.stripe.cycles import from_iso, iso
@@ -33,10 +40,10 @@ def _schedule(account: Account, intent: Json) -> CadenceSchedule:
     payer = data["payer"]
     exactly_one(payer, "billing_profile", "billing_profile_data")
     profile = payer.get("billing_profile_data") or account.get(PROFILE, payer["billing_profile"])
-    cadences.check_customer(account, profile["customer"])
+    cadences.check_profile(account, profile["customer"], profile if "id" not in profile else {})
     now = account.time_of(profile["customer"])
     cycle = cadences.read_cycle(data["billing_cycle"], now)[0]
-    sends = cadences.sends_invoices(account, data)
+    sends = cadences.read_settings(account, data.get("settings", {}))
     return CadenceSchedule("", profile["customer"], cycle, now, sends)
 
 
@@ -45,7 +52,12 @@ def _check(
 ) -> list[Change]:
     reserved = intent.get("status_transitions", {}).get("reserved_at")
     at = from_iso(reserved) if reserved else account.time_of(schedule.customer)
-    changes = [actions.check(account, schedule, intent["currency"], each, at) for each in given]
+    changes = []
+    for each in given:
+        if each["type"] in cadence_discounts.KINDS:
+            cadence_discounts.check(account, schedule, intent["currency"], each)
+        else:
+            changes.append(actions.check(account, schedule, intent["currency"], each, at))
     if len({_held(schedule, each) for each in changes}) < len(changes):
         raise invalid("actions", "two of them concern the same subscription")
     return changes
@@ -59,10 +71,13 @@ def _held(schedule: CadenceSchedule, change: Change) -> tuple[str, ...]:
 
 def _amounts(account: Account, schedule: CadenceSchedule, changes: list[Change]) -> Json:
     due_now = (each for each in changes if each.collects_now)
-    lines = [line for each in due_now for line in actions.prorations(account, schedule, each)]
-    total = sum(line.fields["amount"] for line in lines)
-    zeros = dict.fromkeys(("customer_balance_applied", "discount", "shipping", "tax"), "0")
-    return zeros | {"subtotal": str(total), "total": str(total), "amount_due": str(max(total, 0))}
+    lines = [one.fields for each in due_now for one in actions.prorations(account, schedule, each)]
+    subtotal = sum(line["amount"] for line in lines)
+    off = discounts.total_off(account, discounts.in_force(account, schedule.discounts), lines)
+    total = subtotal - off
+    amounts = {"subtotal": subtotal, "discount": off, "total": total, "amount_due": max(total, 0)}
+    amounts |= dict.fromkeys(("customer_balance_applied", "shipping", "tax"), 0)
+    return {name: str(amount) for name, amount in amounts.items()}
 
 
 @route(f"POST {_PATH}", f"{_INTENT}_create")
@@ -87,10 +102,11 @@ def create(account: Account, params: Json) -> Json:
         cycle = cadences.read_cycle(data["billing_cycle"], now)[1]
         fields["cadence_data"] = data | {"billing_cycle": cycle}
     intent = account.add(_INTENT, "bilint", fields, schedule.customer)
-    for action, change in zip(given, changes, strict=True):
+    for change in changes:
         if change.old and change.new:
             new = change.new
             change.details.update(new_pricing_plan=new.plan, new_pricing_plan_version=new.version)
+    for action in given:
         account.add(_ACTION, "bilinti", action, intent["id"])
     return intent
 
@@ -150,16 +166,23 @@ def commit(account: Account, params: Json, id: str) -> Json:
         intent["cadence"], schedule = made["id"], account.cadences[made["id"]]
 
     schedule.currency = intent["currency"]
+    for action in account.all(_ACTION, id):
+        if action["type"] in cadence_discounts.KINDS:
+            cadence_discounts.carry_out(account, schedule, action)
     due_now = []
     for change in changes:
-        actions.apply(account, schedule, change)
+        due_now += actions.apply(account, schedule, change)
         lines = actions.prorations(account, schedule, change)
         if change.collects_now:
             due_now += lines
         else:
             schedule.waiting += [(change.at, line) for line in lines]
-    reason = "subscription_update" if changes[0].old else "subscription_create"
-    schedules.issue(account, schedule, due_now, (now, now), reason)
+    reason = "subscription_update" if changes and changes[0].old else "subscription_create"
+    since = min(
+        (one.fields["period"]["start"] for one in due_now if one.creditable_as), default=now
+    )
+    schedules.issue(account, schedule, due_now, (since, now), reason)
+    schedule.tell(account)
     return _become(intent, "committed", now)
 
 

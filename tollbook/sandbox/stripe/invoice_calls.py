@@ -1,7 +1,15 @@
 """The endpoints of invoices."""
 
-from tollbook.sandbox.stripe import collection, customers, invoices, tariffs
-from tollbook.sandbox.stripe.account import Account
+from tollbook.sandbox.stripe import (
+    collection,
+    discounts,
+    feed,
+    invoices,
+    payment_methods,
+    tariffs,
+    taxes,
+)
+from tollbook.sandbox.stripe.account import Account, merged_metadata
 from tollbook.sandbox.stripe.cycles import DAY, HOUR
 from tollbook.sandbox.stripe.invoices import INVOICE, INVOICE_ITEM, LINE
 from tollbook.sandbox.stripe.paging import Listing, select, without
@@ -9,8 +17,12 @@ from tollbook.sandbox.stripe.refusal import Json, Refusal, at_most_one, invalid,
 from tollbook.sandbox.stripe.routes import retrievable, route
 
 _PATH = "/v1/invoices"
-_EDITABLE = "auto_advance collection_method days_until_due due_date description footer"
-_EDITABLE_WHEN_FINAL = {"metadata", "auto_advance", "description", "footer"}
+_EDITABLE = (
+    "auto_advance collection_method days_until_due due_date description footer discounts "
+    "automatic_tax default_tax_rates default_payment_method"
+)
+_CARD = "default_payment_method"
+_EDITABLE_WHEN_FINAL = {"metadata", "auto_advance", "description", "footer", _CARD}
 
 retrievable(_PATH, INVOICE, INVOICE)
 
@@ -36,8 +48,9 @@ def expect(account: Account, id: str, action: str, *statuses: str) -> Json:
     return invoice
 
 
-def _terms(params: Json, current: Json, now: int) -> Json:
+def _terms(account: Account, params: Json, current: Json) -> Json:
     """The fields to store for the parameters that creating and updating share."""
+    customer, now = current["customer"], account.time_of(current["customer"])
     at_most_one(params, "days_until_due", "due_date")
     fields = without(params, "days_until_due", "pending_invoice_items_behavior")
     if "days_until_due" in params:
@@ -49,6 +62,14 @@ def _terms(params: Json, current: Json, now: int) -> Json:
         raise invalid("days_until_due", "it or due_date goes with send_invoice, and only with it")
     if fields.get("due_date") is not None and not now <= fields["due_date"] < 2**32:
         raise invalid("due_date", "it must be in the future")
+    fields |= taxes.read(account, params, current)
+    merged_metadata(current.get("metadata", {}), params.get("metadata", {}), v2=False)
+    payment_methods.check(account, customer, params.get(_CARD), _CARD)
+    coupons = discounts.check(account, customer, current["currency"], params.get("discounts", []))
+    if "discounts" in params:
+        fields["discounts"] = discounts.redeem(account, customer, coupons)
+    if _CARD in params:
+        fields[_CARD] = payment_methods.resolve(account, customer, params[_CARD])
     return fields
 
 
@@ -57,7 +78,6 @@ def _steer(account: Account, invoice: Json, params: Json) -> None:
     if "auto_advance" in params:
         collection.hold(invoice)
         if params["auto_advance"] and invoice["status"] in ("draft", "open"):
-            invoice["auto_advance"] = True
             collection.advance_at(account, invoice, account.time_of(invoice["customer"]) + HOUR)
 
 
@@ -69,18 +89,21 @@ def _steer(account: Account, invoice: Json, params: Json) -> None:
 def create(account: Account, params: Json) -> Json:
     if "customer" not in params:
         raise missing("customer")
-    customer = customers.existing(account, params["customer"])
+    customer = account.customer(params["customer"])
     currency = tariffs.currency(
         (params.get("currency") or customer.get("currency") or "usd").lower()
     )
-    fields = _terms(params, {}, account.time_of(customer["id"]))
-    fields |= {"billing_reason": "manual", "currency": currency}
+    fields: Json = {"billing_reason": "manual", "currency": currency, "customer": customer["id"]}
+    fields |= _terms(account, params | {"currency": currency}, fields)
+    if "discounts" not in params:
+        fields |= {"discounts": discounts.take(account, customer["id"], currency, [])}
     invoice = invoices.draft(account, customer["id"], fields)
     if params.get("pending_invoice_items_behavior") == "include":
         for item in invoices.pending_items(account, customer["id"], currency, None):
             invoices.add_item(account, invoice, item)
     invoices.add_up(account, invoice)
     _steer(account, invoice, params)
+    feed.announce(account, "invoice.created", invoice)
     return invoice
 
 
@@ -91,8 +114,13 @@ def update(account: Account, params: Json, id: str) -> Json:
         expect(account, id, "be edited", "draft")
     elif "auto_advance" in params:
         expect(account, id, "be edited", "draft", "open")
-    account.update(invoice, _terms(params, invoice, account.time_of(invoice["customer"])))
-    _steer(account, invoice, params)
+    before = feed.snapshot(invoice)
+    account.update(invoice, _terms(account, params, invoice))
+    if invoice["status"] == "draft":
+        invoices.add_up(account, invoice)
+    if params.get("auto_advance") != before["auto_advance"]:
+        _steer(account, invoice, params)
+    feed.announce_changes(account, "invoice.updated", before, invoice)
     return invoice
 
 
@@ -101,6 +129,7 @@ def delete(account: Account, params: Json, id: str) -> Json:
     invoice = expect(account, id, "be deleted", "draft")
     if invoice.get("parent"):
         raise Refusal(None, "You can't delete invoices created by subscriptions.")
+    feed.announce(account, "invoice.deleted", invoice)
     for line in list(account.all(LINE, id)):
         account.remove(account.get(INVOICE_ITEM, str(invoices.item_of(line))), invoice["customer"])
         account.remove(line, id)
@@ -116,21 +145,24 @@ def finalize(account: Account, params: Json, id: str) -> Json:
     return invoice
 
 
-@route(f"POST {_PATH}/{{}}/pay", "invoice_pay", takes="paid_out_of_band off_session")
+@route(f"POST {_PATH}/{{}}/pay", "invoice_pay", takes="paid_out_of_band off_session payment_method")
 def pay(account: Account, params: Json, id: str) -> Json:
     if account.get(INVOICE, id)["status"] == "paid":
         raise Refusal(None, "Invoice is already paid")
     invoice = expect(account, id, "be paid", "draft", "open", "uncollectible")
+    at_most_one(params, "paid_out_of_band", "payment_method")
+    payment_methods.check(
+        account, invoice["customer"], params.get("payment_method"), "payment_method"
+    )
     if invoice["status"] == "draft":
         finalize(account, {}, id)
     if invoice["status"] == "paid":
         return invoice
-    if not params.get("paid_out_of_band"):
-        if not collection.can_be_charged(account.objects[invoice["customer"]]):
-            raise Refusal(None, "There is no `default_payment_method` set on this Customer.", 402)
-        invoice["attempt_count"] = invoice.get("attempt_count") or 1
-    invoice["paid_out_of_band"] = params.get("paid_out_of_band", False)
-    collection.mark_paid(account, invoice)
+    if params.get("paid_out_of_band"):
+        invoice["paid_out_of_band"] = True
+        collection.mark_paid(account, invoice)
+    elif declined := collection.charge(account, invoice, params.get("payment_method")):
+        raise declined
     return invoice
 
 
@@ -152,5 +184,5 @@ def void(account: Account, params: Json, id: str) -> Json:
 @route(f"POST {_PATH}/{{}}/mark_uncollectible", "invoice_mark_uncollectible")
 def mark_uncollectible(account: Account, params: Json, id: str) -> Json:
     invoice = expect(account, id, "be marked uncollectible", "open")
-    collection.become(account, invoice, "uncollectible")
+    collection.mark_uncollectible(account, invoice)
     return invoice

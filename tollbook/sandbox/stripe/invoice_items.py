@@ -2,7 +2,7 @@
 
 from fractions import Fraction
 
-from tollbook.sandbox.stripe import customers, invoice_calls, invoices, tariffs
+from tollbook.sandbox.stripe import invoice_calls, invoices, tariffs, taxes
 from tollbook.sandbox.stripe.account import Account
 from tollbook.sandbox.stripe.invoices import INVOICE_ITEM, LINE, MOST_LINES
 from tollbook.sandbox.stripe.paging import Listing, select, without
@@ -39,12 +39,12 @@ def _amount(params: Json) -> int:
     f"POST {_PATH}",
     "invoice_item_create",
     takes="customer invoice subscription amount unit_amount_decimal quantity currency description "
-    "discountable period",
+    "discountable period tax_behavior tax_rates",
 )
 def create(account: Account, params: Json) -> Json:
     if "customer" not in params:
         raise missing("customer")
-    customer = customers.existing(account, params["customer"])
+    customer = account.customer(params["customer"])
     now, amount = account.time_of(customer["id"]), _amount(params)
     invoice: Json = {}
     if "invoice" in params:
@@ -65,6 +65,11 @@ def create(account: Account, params: Json) -> Json:
     fields = {"discountable": amount >= 0, "quantity": 1} | params
     fields |= {"amount": amount, "currency": currency, "date": now, "period": period}
     fields["quantity_decimal"] = str(fields["quantity"])
+    fields["tax_rates"] = taxes.read_rates(account, params.get("tax_rates", []), "tax_rates")
+    if taxes.is_automatic(invoice):
+        if fields["tax_rates"]:
+            raise invalid("tax_rates", "they cannot be combined with automatic tax")
+        taxes.check_behaviour(account, fields)
     if "subscription" in params:
         details = {"subscription": account.get("subscription", params["subscription"])["id"]}
         fields["parent"] = {"type": "subscription_details", "subscription_details": details}
@@ -81,7 +86,6 @@ def delete(account: Account, params: Json, id: str) -> Json:
     if item.get("invoice"):
         invoice = invoice_calls.expect(account, item["invoice"], "be edited", "draft")
         (line,) = (one for one in account.all(LINE, invoice["id"]) if invoices.item_of(one) == id)
-        account.remove(line, invoice["id"])
-        invoices.add_up(account, invoice)
+        invoices.replace_lines(account, invoice, [line], [])
     account.remove(item, item["customer"])
     return {"id": id, "object": INVOICE_ITEM, "deleted": True}

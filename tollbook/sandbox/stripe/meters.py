@@ -3,7 +3,6 @@
 from collections import defaultdict
 from hashlib import sha256
 
-from tollbook.sandbox.stripe import customers
 from tollbook.sandbox.stripe.account import METER, Account
 from tollbook.sandbox.stripe.cycles import DAY, HOUR
 from tollbook.sandbox.stripe.paging import Listing
@@ -87,7 +86,7 @@ def check_dimensions(meter: Json, names: list[str], param: str) -> None:
 )
 def summaries(account: Account, params: Json, id: str) -> Listing:
     meter = account.get(METER, id)
-    customer = customers.existing(account, params["customer"])["id"]
+    customer = account.customer(params["customer"])["id"]
     start, end = params["start_time"], params["end_time"]
     window = {"hour": HOUR, "day": DAY}.get(params.get("value_grouping_window", ""))
     for name in ("start_time", "end_time"):

@@ -5,12 +5,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
 
-from tollbook.sandbox.stripe.account import Account
+from tollbook.sandbox.stripe import feed, plan_subscriptions
+from tollbook.sandbox.stripe.account import CADENCE, PLAN_SUBSCRIPTION, Account
+from tollbook.sandbox.stripe.cycles import Cycle, iso
 from tollbook.sandbox.stripe.invoices import Line, line
 from tollbook.sandbox.stripe.plans import priced_by
 from tollbook.sandbox.stripe.refusal import Json
 from tollbook.sandbox.stripe.schedules import Schedule
 from tollbook.sandbox.stripe.usage import Event, aggregate
+
+_THIRTY_DAYS = {"interval": "day", "interval_count": 30}
 
 
 @dataclass
@@ -64,12 +68,16 @@ class Enrolment:
 
     history: list[Terms]
     ends: int | None = None
+    billed_until: int | None = None  # later usage is not on the cadence's own invoices
 
     def is_active(self, now: int) -> bool:
         return self.ends is None or now < self.ends
 
     def spans(self, start: int, end: int, split: bool) -> Iterator[tuple[Terms, int, int]]:
-        start, end = max(start, self.history[0].start), min(end, self.ends or end)
+        start, end = (
+            max(start, self.history[0].start),
+            min(end, self.billed_until or self.ends or end),
+        )
         begun = [terms for terms in self.history if terms.start < end]
         if not split:
             begun = begun[-1:]
@@ -84,8 +92,55 @@ class Enrolment:
 class CadenceSchedule(Schedule):
     enrolments: list[Enrolment] = field(default_factory=list)
 
-    def parent(self, account: Account) -> tuple[str, Json]:
-        return "billing_cadence_details", {"billing_cadence": self.id}
+    def terms(self, account: Account, created: int) -> Json:
+        named = (account.objects[self.id].get("settings") or {}).get("bill")
+        bill = account.objects[named["id"]] if named else {}
+        automatic = bill.get("calculation", {}).get("tax", {}).get("type") == "automatic"
+        wait = bill.get("invoice", {}).get("time_until_due", _THIRTY_DAYS)
+        due = Cycle.anchored(wait["interval"], wait["interval_count"], created).period(created)[1]
+        kind = "billing_cadence_details"
+        return {
+            "automatic_tax": {"enabled": automatic},
+            "due_date": due,
+            "parent": {"type": kind, kind: {"billing_cadence": self.id}},
+        }
+
+    def card(self, account: Account) -> str | None:
+        profile = account.objects[account.objects[self.id]["payer"]["billing_profile"]]
+        card: str | None = profile.get("default_payment_method")
+        return card if account.switches.charges_profile_card else None
+
+    def early_draft(self, account: Account, end: int, until: int) -> str | None:
+        shown = account.switches.cadence_shows_draft
+        return super().early_draft(account, end, until) if shown else None
+
+    def give_up(self, account: Account) -> None:
+        """Stripe's types have no cancellation for failed payments here, so it stays unpaid."""
+
+    def disable_tax(self, account: Account) -> None:
+        """Bill settings are shared among cadences, so they stay as they are."""
+
+    def tell(self, account: Account) -> None:
+        cadence, now = account.objects[self.id], iso(account.time_of(self.customer))
+        states = [(cadence, "", "created" if cadence["status"] == "active" else "canceled")]
+        collecting = "paused" if self.pause_collection else self.standing
+        for each in account.all(PLAN_SUBSCRIPTION, self.customer):
+            if each["billing_cadence"] != self.id:
+                continue
+            active = plan_subscriptions.refresh(account, each)["servicing_status"] == "active"
+            states.append((each, "servicing_", "activated" if active else "canceled"))
+            if active and each["collection_status"] != collecting:
+                each["collection_status"] = collecting
+                each["collection_status_transitions"][f"{collecting}_at"] = now
+            states.append((each, "collection_", each["collection_status"]))
+        for subject, aspect, state in states:
+            if self.told.get(subject["id"] + aspect) != state:
+                self.told[subject["id"] + aspect] = state
+                feed.announce(account, f"{subject['object']}.{aspect}{state}", subject)
+
+    def close(self, account: Account) -> None:
+        super().close(account)
+        feed.announce(account, f"{CADENCE}.billed", account.objects[self.id])
 
     def abandon(self, account: Account) -> None:
         super().abandon(account)
@@ -94,13 +149,21 @@ class CadenceSchedule(Schedule):
         for each in self.enrolments:
             each.ends = min(each.ends or now, now)
 
+    def cut_off(self, account: Account, enrolment: Enrolment, end: int) -> list[Line]:
+        """Take a deactivated subscription's last usage off the cadence's invoice, and return it."""
+        start = self.cycle.period(end)[0]
+        lines = self._used(account, enrolment, start, end)
+        enrolment.billed_until = start
+        return lines
+
+    def _used(self, account: Account, enrolment: Enrolment, start: int, end: int) -> list[Line]:
+        spans = enrolment.spans(start, end, account.switches.modify_splits_period)
+        return [each for span in spans for each in self._usage_lines(account, *span)]
+
     def lines(self, account: Account, start: int, end: int) -> list[Line]:
         lines: list[Line] = []
         for each in self.enrolments:
-            for terms, since, until in each.spans(
-                start, end, account.switches.modify_splits_period
-            ):
-                lines += self._usage_lines(account, terms, since, until)
+            lines += self._used(account, each, start, end)
             if each.history[0].start < end and each.is_active(end):
                 terms = [one for one in each.history if one.start < end][-1]
                 lines += terms.fee_lines(account, terms.fees(account), *self.share_from(end))

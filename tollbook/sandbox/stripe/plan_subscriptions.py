@@ -69,6 +69,6 @@ def update(account: Account, params: Json, id: str) -> Json:
     subscription = refresh(account, account.get(PLAN_SUBSCRIPTION, id))
     account.update(subscription, without(params, "clear_cancel_at"))
     if params.get("clear_cancel_at") and subscription["servicing_status"] == "active":
-        account.enrolments[id].ends = None
+        account.enrolments[id].ends = subscription["cancellation_details"] = None
         subscription["servicing_status_transitions"]["will_cancel_at"] = None
     return subscription

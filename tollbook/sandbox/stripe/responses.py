@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from tollbook.sandbox.stripe import sdk
+from tollbook.sandbox.stripe import sdk, taxes
 from tollbook.sandbox.stripe.account import Account
 from tollbook.sandbox.stripe.params import PREVIEW_ONLY
 from tollbook.sandbox.stripe.refusal import Json, invalid
 
-_AS_STORED = {"v2.billing.meter_event", "billing.meter_event", "v2.core.event"}
+_AS_STORED = {"v2.billing.meter_event", "billing.meter_event", "v2.core.event", "event"}
 _EMPTY = {"int": int, "bool": bool, "list": list, "map": dict}
 
 
@@ -27,8 +27,10 @@ def _complete(value: Any, shape: sdk.Type | None, preview: bool) -> Any:
     if not isinstance(value, dict) or (shape is not None and shape.kind == "map"):
         return value
     name = value.get("object")
-    if name in _AS_STORED or value.get("deleted"):
+    if name in _AS_STORED:
         return value
+    if value.get("deleted"):
+        return {"id": value["id"], "object": name, "deleted": True}
     if name and name != "list":
         shape = sdk.resource(name)
     if shape is None or shape.kind != "record":
@@ -53,10 +55,21 @@ def _expand(account: Account, node: Any, path: list[str], preview: bool) -> None
             _expand(account, each, path, preview)
     elif node is not None and path:
         step = path[0]
+        if isinstance(node, dict) and node.get("deleted"):
+            return
         if not isinstance(node, dict) or step not in node:
             raise invalid("expand", f"{step} cannot be expanded")
-        if isinstance(node[step], str):
-            if node[step] not in account.objects:
-                raise invalid("expand", f"{step} cannot be expanded")
-            node[step] = _complete(account.objects[node[step]], None, preview)
+        if (node.get("object"), step) == ("customer", "tax"):
+            node[step] = taxes.of_customer(account, account.objects[node["id"]])
+        node[step] = _looked_up(account, node[step], step, preview)
         _expand(account, node[step], path[1:], preview)
+
+
+def _looked_up(account: Account, value: Any, step: str, preview: bool) -> Any:
+    if isinstance(value, list):
+        return [_looked_up(account, each, step, preview) for each in value]
+    if not isinstance(value, str):
+        return value
+    if value not in account.objects:
+        raise invalid("expand", f"{step} cannot be expanded")
+    return _complete(account.objects[value], None, preview)

@@ -1,11 +1,14 @@
 """The items of a v1 subscription, and changes to them in the middle of a period."""
 
-from tollbook.sandbox.stripe import schedules
+from dataclasses import dataclass
+
+from tollbook.sandbox.stripe import discounts, invoices, payment_methods, schedules
 from tollbook.sandbox.stripe.account import Account
-from tollbook.sandbox.stripe.paging import Listing, embedded, without
+from tollbook.sandbox.stripe.invoices import Line
+from tollbook.sandbox.stripe.paging import Listing, without
 from tollbook.sandbox.stripe.refusal import Json, Refusal, invalid, missing, not_emulated
 from tollbook.sandbox.stripe.routes import route
-from tollbook.sandbox.stripe.subscription_billing import Span, SubscriptionSchedule
+from tollbook.sandbox.stripe.subscription_billing import ENDED, Span, SubscriptionSchedule
 
 SUBSCRIPTION = "subscription"
 _ITEM = "subscription_item"
@@ -14,49 +17,45 @@ _OPTIONS = ("proration_behavior", "proration_date", "payment_behavior")
 _TAKES = " ".join(("price", "quantity", *_OPTIONS))
 
 
-def refresh(account: Account, subscription: Json) -> Json:
-    schedule = account.subscriptions[subscription["id"]]
-    if schedule.ended is not None and schedule.ended <= account.time_of(schedule.customer):
-        subscription.update(status="canceled", ended_at=schedule.ended)
-    return subscription
+@dataclass
+class Step:
+    """One checked edit: it ends the old span, and begins one at the price, where it has them."""
 
+    given: Json
+    old: Span | None
+    price: Json | None
 
-def view(account: Account, subscription: Json) -> Json:
-    id = refresh(account, subscription)["id"]
-    subscription["items"] = embedded(f"{_PATH}?subscription={id}", _items(account, id))
-    for invoice in account.all("invoice", id)[-1:]:
-        subscription["latest_invoice"] = invoice["id"]
-    return subscription
+    @property
+    def quantity(self) -> int:
+        return int(self.given.get("quantity", 1))
 
-
-def _items(account: Account, subscription: str) -> list[Json]:
-    schedule = account.subscriptions[subscription]
-    now = account.time_of(schedule.customer)
-    start, end = schedule.cycle.period(min(now, (schedule.ended or now + 1) - 1))
-    start = max(start, account.objects[subscription]["start_date"])
-    items = []
-    for span in schedule.spans:
-        if span.end is None:
-            price, item = span.price, account.objects[span.item]
-            amounts = {
-                "amount": price["unit_amount"],
-                "amount_decimal": price["unit_amount_decimal"],
-            }
-            item.update(
-                price=price,
-                plan=price | price["recurring"] | amounts | {"object": "plan"},
-                quantity=None if span.meter else span.quantity,
-                current_period_start=start,
-                current_period_end=end,
-            )
-            items.append(item)
-    return sorted(items, key=lambda item: account.order[item["id"]])
+    @property
+    def keeps_span(self) -> bool:
+        old = self.old
+        if old is None or self.price is not old.price:
+            return False
+        return bool(self.given.get("quantity", old.quantity) == old.quantity)
 
 
 def open_schedule(account: Account, id: str) -> SubscriptionSchedule:
-    if refresh(account, account.get(SUBSCRIPTION, id))["status"] == "canceled":
+    schedule = account.subscriptions[account.get(SUBSCRIPTION, id)["id"]]
+    if schedule.status(account.time_of(schedule.customer)) in ENDED:
         raise Refusal(None, f"The subscription {id} is canceled and cannot be changed.")
-    return account.subscriptions[id]
+    return schedule
+
+
+def needs_charge(
+    account: Account, schedule: SubscriptionSchedule, lines: list[Line], coupons: list[str]
+) -> bool:
+    """Whether invoicing these lines would charge a card. Any `coupons` replace the discounts."""
+    if schedule.sends_invoices or not lines:
+        return False
+    customer, currency = schedule.customer, schedule.currency
+    amounts = [each.fields for each in lines]
+    amounts += invoices.pending_items(account, customer, currency, schedule.id)
+    ids = coupons or discounts.applicable(account, customer, currency, schedule.discounts)
+    due = invoices.sum_of(amounts) - discounts.total_off(account, ids, amounts)
+    return bool(due + account.objects[customer]["balance"] > 0)
 
 
 def read_price(account: Account, given: Json, current: Span | None = None) -> Json:
@@ -105,44 +104,91 @@ def add(
     return schedule.spans[-1]
 
 
-def change(
+def check_change(
     account: Account, schedule: SubscriptionSchedule, edits: list[Json], options: Json
-) -> None:
-    """Add, edit or delete items, and prorate the licensed ones."""
+) -> list[Step]:
+    if not edits:
+        return []
     now = account.time_of(schedule.customer)
-    prorated_at = options.get("proration_date", now)
-    if schedule.cycle.period(prorated_at) != schedule.cycle.period(now):
+    start, end = schedule.period(now)
+    if not start <= options.get("proration_date", now) < end:
         raise invalid("proration_date", "it must be within the current period")
-    current = {span.item: span for span in schedule.spans if span.end is None}
+    current = {span.item: span for span in schedule.current}
     steps = []
     for given in edits:
         if "id" in given and given["id"] not in current:
             raise Refusal("resource_missing", f"No such subscription item: '{given['id']}'", 404)
         old = current.pop(given["id"]) if "id" in given else None
-        steps.append(
-            (given, old, None if given.get("deleted") else read_price(account, given, old))
-        )
-    prices = [span.price for span in current.values()] + [price for *_, price in steps if price]
+        price = None if given.get("deleted") else read_price(account, given, old)
+        steps.append(Step(given, old, price))
+    prices = [span.price for span in current.values()] + [s.price for s in steps if s.price]
     check_together(prices)
     _check_alike([prices[0], schedule.spans[0].price])
 
-    share, period = schedule.share_from(prorated_at)
+    behaviour = options.get("payment_behavior", "allow_incomplete")
+    if options.get("proration_behavior") == "always_invoice" and behaviour != "allow_incomplete":
+        lines = _prorations(account, schedule, [(s, "") for s in steps], options)
+        preferred = options.get("default_payment_method"), schedule.card(account)
+        card = payment_methods.chosen(account, schedule.customer, *preferred)
+        declined = payment_methods.decline(account, card)
+        if needs_charge(account, schedule, lines, []):
+            if declined and behaviour == "error_if_incomplete":
+                raise declined
+            if declined or behaviour == "default_incomplete":
+                raise not_emulated("an update that waits for its payment")
+    return steps
+
+
+def _prorations(
+    account: Account, schedule: SubscriptionSchedule, steps: list[tuple[Step, str]], options: Json
+) -> list[Line]:
+    """Credits for the licensed items that end, and charges for those that begin, by item id."""
+    now = account.time_of(schedule.customer)
+    if not schedule.is_billing(now):
+        return []
+    share, period = schedule.share_from(options.get("proration_date", now))
     lines = []
-    for given, old, price in steps:
-        if old and price is old.price and given.get("quantity", old.quantity) == old.quantity:
+    for step, item in steps:
+        new = Span(item, step.price, step.quantity, now) if step.price else None
+        for span, sign in ((step.old, -1), (new, 1)):
+            if span and not span.meter and not step.keeps_span:
+                lines.append(schedule.fee(account, span, sign * share, period))
+    return lines
+
+
+def apply_change(
+    account: Account, schedule: SubscriptionSchedule, steps: list[Step], options: Json
+) -> None:
+    """Add, edit or delete items, and prorate the licensed ones."""
+    now = account.time_of(schedule.customer)
+    behaviour, done = options.get("proration_behavior", "create_prorations"), []
+    for step in steps:
+        given, old, price = step.given, step.old, step.price
+        if old and step.keeps_span:
             account.update(account.objects[old.item], {"metadata": given.get("metadata", {})})
             continue
         if old:
-            old.end = old.start if old.meter and given.get("clear_usage") else now
-            lines += [] if old.meter else [schedule.fee(account, old, -share, period)]
-        if price:
-            new = add(account, schedule, given, price, now)
-            lines += [] if new.meter else [schedule.fee(account, new, share, period)]
-    behaviour = options.get("proration_behavior", "create_prorations")
+            # Swapping a metered price without prorations discards the period's usage so far.
+            cleared = old.meter and (given.get("clear_usage") or (price and behaviour == "none"))
+            old.end = max(old.start, schedule.period(now)[0]) if cleared else now
+        done.append((step, add(account, schedule, given, price, now).item if price else ""))
+    lines = _prorations(account, schedule, done, options) if done else []
     if behaviour == "always_invoice":
         schedules.issue(account, schedule, lines, (now, now), "subscription_update")
     elif behaviour == "create_prorations":
         schedule.waiting += [(now, line) for line in lines]
+
+
+def _change(account: Account, subscription: str, edit: Json, params: Json) -> SubscriptionSchedule:
+    schedule = open_schedule(account, subscription)
+    edits = [without(params, "subscription", *_OPTIONS) | edit]
+    apply_change(account, schedule, check_change(account, schedule, edits, params), params)
+    schedule.tell(account)
+    return schedule
+
+
+def _items(account: Account, subscription: str) -> list[Json]:
+    return account.subscriptions[subscription].items(account)
 
 
 @route(f"GET {_PATH}", f"{_ITEM}_list")
@@ -160,20 +206,17 @@ def retrieve(account: Account, params: Json, id: str) -> Json:
 
 @route(f"POST {_PATH}", f"{_ITEM}_create", takes=f"subscription {_TAKES}")
 def create(account: Account, params: Json) -> Json:
-    schedule = open_schedule(account, params["subscription"])
-    change(account, schedule, [without(params, "subscription", *_OPTIONS)], params)
+    schedule = _change(account, params["subscription"], {}, params)
     return retrieve(account, {}, schedule.spans[-1].item)
 
 
 @route(f"POST {_PATH}/{{}}", f"{_ITEM}_update", takes=_TAKES)
 def update(account: Account, params: Json, id: str) -> Json:
-    schedule = open_schedule(account, account.get(_ITEM, id)["subscription"])
-    change(account, schedule, [without(params, *_OPTIONS) | {"id": id}], params)
+    _change(account, account.get(_ITEM, id)["subscription"], {"id": id}, params)
     return retrieve(account, {}, id)
 
 
 @route(f"DELETE {_PATH}/{{}}", f"{_ITEM}_delete")
 def delete(account: Account, params: Json, id: str) -> Json:
-    schedule = open_schedule(account, account.get(_ITEM, id)["subscription"])
-    change(account, schedule, [without(params, *_OPTIONS) | {"id": id, "deleted": True}], params)
+    _change(account, account.get(_ITEM, id)["subscription"], {"id": id, "deleted": True}, params)
     return {"id": id, "object": _ITEM, "deleted": True}

@@ -1,8 +1,20 @@
-"""v1 subscriptions, in Stripe's flexible billing mode."""
+"""Making, reading and changing v1 subscriptions, in Stripe's flexible billing mode."""
 
-from tollbook.sandbox.stripe import collection, customers, invoices, schedules, subscription_items
+from fractions import Fraction
+
+from tollbook.sandbox.stripe import (
+    agenda,
+    collection,
+    discounts,
+    payment_methods,
+    schedules,
+    subscription_items,
+    subscription_periods,
+    taxes,
+)
 from tollbook.sandbox.stripe.account import Account, merged_metadata
-from tollbook.sandbox.stripe.cycles import Cycle, seconds_of_day, utc
+from tollbook.sandbox.stripe.cycles import DAY, HOUR, Cycle, seconds_of_day, utc
+from tollbook.sandbox.stripe.invoices import INVOICE, Line
 from tollbook.sandbox.stripe.paging import Listing, select, without
 from tollbook.sandbox.stripe.refusal import (
     Json,
@@ -13,16 +25,18 @@ from tollbook.sandbox.stripe.refusal import (
     not_emulated,
 )
 from tollbook.sandbox.stripe.routes import route
-from tollbook.sandbox.stripe.subscription_billing import Span, SubscriptionSchedule
-from tollbook.sandbox.stripe.subscription_items import SUBSCRIPTION, view
+from tollbook.sandbox.stripe.subscription_billing import ENDED, Span, SubscriptionSchedule
+from tollbook.sandbox.stripe.subscription_items import SUBSCRIPTION
 
 _PATH = "/v1/subscriptions"
 _SHARED = (
     "items description proration_behavior payment_behavior off_session cancel_at_period_end "
-    "collection_method days_until_due"
+    "cancel_at collection_method days_until_due default_payment_method discounts automatic_tax "
+    "default_tax_rates trial_end trial_settings"
 )
 _STORED = ("metadata", "description", "days_until_due", "collection_method")
-_STATUSES = {None: ("active",), "all": ("active", "canceled"), "ended": ("canceled",)}
+_CARD = "default_payment_method"
+_CREATE = "subscription_create"
 
 
 def _cycle(params: Json, recurring: Json, now: int) -> Cycle:
@@ -42,18 +56,71 @@ def _cycle(params: Json, recurring: Json, now: int) -> Cycle:
     return Cycle.anchored(interval, count, anchor)
 
 
-def _sends_invoices(fields: Json) -> bool:
-    sends = fields.get("collection_method") == "send_invoice"
-    if sends != (fields.get("days_until_due") is not None):
+def _trial_end(params: Json, now: int) -> int:
+    """When billing is to begin: now, unless the parameters ask for a trial."""
+    at_most_one(params, "trial_end", "trial_period_days")
+    end = params.get("trial_end", now + params.get("trial_period_days", 0) * DAY)
+    if end != "now" and not now <= end <= now + 730 * DAY:
+        raise invalid("trial_end", "it must be in the future, within two years")
+    return now if end == "now" else int(end)
+
+
+def _settings(
+    account: Account, customer: Json, params: Json, current: Json, prices: list[Json]
+) -> Json:
+    """The checked fields to store for the parameters that creating and updating share."""
+    fields = {name: params[name] for name in _STORED if name in params}
+    if fields.get("collection_method") == "charge_automatically":
+        fields.setdefault("days_until_due", None)
+    fields |= taxes.read(account, params, current)
+    merged, now = current | fields, account.time_of(customer["id"])
+    days = merged.get("days_until_due")
+    if (merged.get("collection_method") == "send_invoice") != (days is not None) or (days or 0) < 0:
         raise invalid("days_until_due", "it goes with send_invoice, and only with it")
-    return sends
+    if taxes.is_automatic(fields) and not taxes.location(customer):
+        raise taxes.no_location()
+    for price in prices if taxes.is_automatic(merged) else ():
+        taxes.check_behaviour(account, price)
+    if "trial_settings" in params:
+        given = params["trial_settings"]["end_behavior"]
+        if given.get("billing_cycle_anchor") == "unchanged":
+            raise not_emulated("a trial that keeps the anchor")
+        fields["trial_settings"] = {
+            "end_behavior": current["trial_settings"]["end_behavior"] | given
+        }
+    at_most_one(params, "cancel_at", "cancel_at_period_end")
+    for name, moment in (
+        ("cancel_at", params.get("cancel_at")),
+        ("resumes_at", (params.get("pause_collection") or {}).get("resumes_at")),
+    ):
+        if isinstance(moment, int) and not now < moment < 2**32:
+            raise invalid(name, "it must be in the future")
+    merged_metadata(current.get("metadata", {}), params.get("metadata", {}), v2=False)
+    payment_methods.check(account, customer["id"], params.get(_CARD), _CARD)
+    return fields
+
+
+def _store(
+    account: Account,
+    schedule: SubscriptionSchedule,
+    params: Json,
+    fields: Json,
+    coupons: list[Json],
+) -> None:
+    subscription = account.update(account.objects[schedule.id], fields)
+    schedule.sends_invoices = subscription["collection_method"] == "send_invoice"
+    if _CARD in params:
+        subscription[_CARD] = payment_methods.resolve(account, schedule.customer, params[_CARD])
+    if "discounts" in params:
+        owner = {"subscription": schedule.id}
+        schedule.discounts = discounts.redeem(account, schedule.customer, coupons, **owner)
 
 
 @route(
     f"POST {_PATH}",
     "subscription_create",
     takes=f"{_SHARED} customer currency billing_cycle_anchor billing_cycle_anchor_config "
-    "backdate_start_date billing_mode",
+    "backdate_start_date billing_mode trial_period_days",
 )
 def create(account: Account, params: Json) -> Json:
     for name in ("customer", "items"):
@@ -61,9 +128,9 @@ def create(account: Account, params: Json) -> Json:
             raise missing(name)
     if params.get("billing_mode", {}).get("type") == "classic":
         raise not_emulated("the classic billing mode")
-    customer = customers.existing(account, params["customer"])
+    customer = account.customer(params["customer"])
     now = account.time_of(customer["id"])
-    start = params.get("backdate_start_date", now)
+    start, billed_from = params.get("backdate_start_date", now), _trial_end(params, now)
     if not 0 < start <= now:
         raise invalid("backdate_start_date", "it must be in the past")
     chosen = [subscription_items.read_price(account, each) for each in params["items"]]
@@ -71,79 +138,96 @@ def create(account: Account, params: Json) -> Json:
     currency = chosen[0]["currency"]
     if {params.get("currency", currency), customer.get("currency") or currency} != {currency}:
         raise invalid("currency", "the customer, the subscription and its prices must share one")
-    cycle = _cycle(params, chosen[0]["recurring"], now)
-    sends = _sends_invoices(params)
-    schedule = SubscriptionSchedule("", customer["id"], cycle, start, sends, currency)
-    _check_payable(account, schedule, params, chosen, now)
-
-    begins, ends = cycle.period(now)
-    fields = {name: params[name] for name in _STORED if name in params}
-    fields |= {
-        "billing_cycle_anchor": now if begins == now else ends,
+    cycle = _cycle(params, chosen[0]["recurring"], billed_from)
+    begins, ends = cycle.period(billed_from)
+    defaults = {
+        "billing_cycle_anchor": begins if begins == billed_from else ends,
         "billing_cycle_anchor_config": params.get("billing_cycle_anchor_config"),
         "billing_mode": {"type": "flexible"},
-        "collection_method": "send_invoice" if sends else "charge_automatically",
+        "collection_method": "charge_automatically",
         "currency": currency,
         "customer": customer["id"],
         "invoice_settings": {"issuer": {"type": "self"}},
         "start_date": start,
-        "status": "active",
         "test_clock": account.clock_of(customer["id"]),
+        "trial_settings": {"end_behavior": {"missing_payment_method": "create_invoice"}},
     }
-    subscription = account.add(SUBSCRIPTION, "sub", fields, customer["id"])
-    schedule.id, customer["currency"] = subscription["id"], currency
-    account.subscriptions[schedule.id] = schedule
+    fields = _settings(account, customer, params, defaults, chosen)
+    coupons = discounts.check(account, customer["id"], currency, params.get("discounts", []))
+    sends = params.get("collection_method") == "send_invoice"
+    schedule = SubscriptionSchedule("", customer["id"], cycle, start, sends, currency)
+    schedule.trial = (start, billed_from) if billed_from > now else None
+    schedule.spans = [
+        Span("", price, given.get("quantity", 1), start)
+        for given, price in zip(params["items"], chosen, strict=True)
+    ]
+    charged = _check_payable(account, schedule, params, coupons)
+
+    schedule.id = account.add(SUBSCRIPTION, "sub", defaults, customer["id"])["id"]
+    account.subscriptions[schedule.id], customer["currency"] = schedule, currency
+    _store(account, schedule, params, fields, coupons)
+    schedule.spans = []
     for given, price in zip(params["items"], chosen, strict=True):
         subscription_items.add(account, schedule, given, price, start)
-    fees = _first_fees(account, schedule, schedule.spans, params, now)
-    schedules.issue(account, schedule, fees, (now, now), "subscription_create")
+    subscription_periods.set_end(account, schedule, params)
     schedules.enqueue(account, schedule, after=now)
-    _set_end(account, schedule, params)
-    return view(account, subscription)
+    _first_invoice(account, schedule, params, charged)
+    schedule.tell(account)
+    return account.objects[schedule.id]
 
 
-def _first_fees(
-    account: Account, schedule: SubscriptionSchedule, spans: list[Span], params: Json, now: int
-) -> list[invoices.Line]:
+def _first_fees(account: Account, schedule: SubscriptionSchedule, params: Json) -> list[Line]:
     """A first period that is not whole is prorated, or free with proration_behavior=none."""
+    now = account.time_of(schedule.customer)
+    if schedule.trial:
+        return [schedule.fee(account, span, Fraction(0), schedule.trial) for span in schedule.spans]
     begins = schedule.cycle.period(now)[0]
-    share, period = schedule.share_from(max(schedule.open_from, begins))
     if params.get("proration_behavior") == "none" and begins != now:
         return []
-    return [schedule.fee(account, span, share, period) for span in spans if not span.meter]
+    return schedule.fees(account, *schedule.share_from(max(schedule.open_from, begins)))
 
 
 def _check_payable(
-    account: Account, schedule: SubscriptionSchedule, params: Json, chosen: list[Json], now: int
-) -> None:
-    spans = [
-        Span("", price, given.get("quantity", 1), now)
-        for given, price in zip(params["items"], chosen, strict=True)
-    ]
-    due = sum(each.fields["amount"] for each in _first_fees(account, schedule, spans, params, now))
-    if not due or schedule.sends_invoices:
-        return
-    if params.get("payment_behavior") == "default_incomplete":
-        raise not_emulated("payment intents")
-    if not collection.can_be_charged(account.objects[schedule.customer]):
+    account: Account, schedule: SubscriptionSchedule, params: Json, coupons: list[Json]
+) -> bool:
+    """Whether the subscription begins with a charge."""
+    fees, ids = _first_fees(account, schedule, params), [each["id"] for each in coupons]
+    if not subscription_items.needs_charge(account, schedule, fees, ids):
+        return False
+    behaviour = params.get("payment_behavior")
+    card = payment_methods.chosen(account, schedule.customer, params.get(_CARD))
+    if card is None and behaviour != "default_incomplete":
         message = "This customer has no attached payment source or default payment method."
         raise Refusal("resource_missing", message)
+    if behaviour == "error_if_incomplete" and (declined := payment_methods.decline(account, card)):
+        raise declined
+    return True
 
 
-def _set_end(account: Account, schedule: SubscriptionSchedule, params: Json) -> None:
-    if "cancel_at_period_end" in params:
-        now, wanted = account.time_of(schedule.customer), params["cancel_at_period_end"]
-        schedule.ended = schedule.cycle.period(now)[1] if wanted else None
-        account.objects[schedule.id].update(
-            cancel_at_period_end=wanted,
-            cancel_at=schedule.ended,
-            canceled_at=now if wanted else None,
-        )
+def _first_invoice(
+    account: Account, schedule: SubscriptionSchedule, params: Json, charged: bool
+) -> None:
+    now, fees = account.time_of(schedule.customer), _first_fees(account, schedule, params)
+    waits = charged and params.get("payment_behavior") == "default_incomplete"
+    schedule.standing = "incomplete" if charged else "current"
+    taken: list[str] | None = [] if schedule.trial else None
+    made = schedules.issue(account, schedule, fees, (now, now), _CREATE, taken=taken, hold=waits)
+    if waits:
+        collection.finalize(account, made[0])
+    if schedule.standing == "incomplete":
+        agenda.plan(account, schedule.customer, now + 23 * HOUR, expire, schedule.id)
+
+
+@agenda.task
+def expire(account: Account, id: str) -> None:
+    first = account.all(INVOICE, id)[0]
+    if account.subscriptions[id].standing == "incomplete" and first["status"] == "open":
+        collection.void(account, first)
 
 
 @route(f"GET {_PATH}/{{}}", "subscription_retrieve")
 def retrieve(account: Account, params: Json, id: str) -> Json:
-    return view(account, account.get(SUBSCRIPTION, id))
+    return account.subscriptions[account.get(SUBSCRIPTION, id)["id"]].view(account)
 
 
 @route(
@@ -153,55 +237,58 @@ def retrieve(account: Account, params: Json, id: str) -> Json:
 )
 def listing(account: Account, params: Json) -> Listing:
     if "customer" in params:
-        customers.existing(account, params["customer"])
+        account.customer(params["customer"])
     if "price" in params:
         account.get("price", params["price"])
-    status = params.get("status")
-    wanted = _STATUSES.get(status, (status,))
-    chosen = [
-        each
-        for each in account.all(SUBSCRIPTION, params.get("customer"))
-        if subscription_items.refresh(account, each)["status"] in wanted
-        and ("price" not in params or _has_price(account, each, params["price"]))
-    ]
+
+    def shown(schedule: SubscriptionSchedule) -> bool:
+        if "price" in params and all(s.price["id"] != params["price"] for s in schedule.current):
+            return False
+        status, wanted = schedule.status(account.time_of(schedule.customer)), params.get("status")
+        if wanted is None:
+            return status != "canceled"
+        return wanted in ("all", status) or (wanted == "ended" and status in ENDED)
+
+    stored = account.all(SUBSCRIPTION, params.get("customer"))
+    chosen = [each for each in stored if shown(account.subscriptions[each["id"]])]
     filters = without(params, "price", "status")
     if "customer" not in params:
         filters.setdefault("test_clock", None)
     found = select(account, SUBSCRIPTION, filters, chosen)
-    return Listing(found.items, view=lambda each: view(account, each))
+    return Listing(found.items, view=lambda each: retrieve(account, {}, each["id"]))
 
 
-def _has_price(account: Account, subscription: Json, price: str) -> bool:
-    spans = account.subscriptions[subscription["id"]].spans
-    return any(span.end is None and span.price["id"] == price for span in spans)
-
-
-@route(f"POST {_PATH}/{{}}", "subscription_update", takes=f"{_SHARED} proration_date")
+@route(
+    f"POST {_PATH}/{{}}",
+    "subscription_update",
+    takes=f"{_SHARED} proration_date pause_collection billing_cycle_anchor",
+)
 def update(account: Account, params: Json, id: str) -> Json:
-    schedule = subscription_items.open_schedule(account, id)
-    subscription = account.objects[id]
-    changes = {name: params[name] for name in _STORED if name in params}
-    if changes.get("collection_method") == "charge_automatically":
-        changes.setdefault("days_until_due", None)
-    sends = _sends_invoices(subscription | changes)
-    merged_metadata(subscription["metadata"], params.get("metadata", {}), v2=False)
-    if "items" in params:
-        subscription_items.change(account, schedule, params["items"], params)
-    schedule.sends_invoices = sends
-    _set_end(account, schedule, params)
-    return view(account, account.update(subscription, changes))
+    subscription = retrieve(account, {}, id)
+    schedule, customer = account.subscriptions[id], account.objects[subscription["customer"]]
+    now = account.time_of(customer["id"])
+    if params.keys() - {"metadata"}:
+        subscription_items.open_schedule(account, id)
+    if subscription["status"] == "incomplete" and params.keys() - {"metadata", _CARD}:
+        raise Refusal(None, "An incomplete subscription can change only its metadata and its card.")
+    anchor = _trial_end(params, now)
+    restarts = subscription_periods.resets_anchor(params, "unchanged") or anchor > now
+    restarts |= "trial_end" in params and schedule.in_trial(now)
+    if restarts and subscription["status"] == "paused":
+        raise Refusal(None, "A paused subscription gets a new period only by being resumed.")
+    steps = subscription_items.check_change(account, schedule, params.get("items", []), params)
+    prices = [span.price for span in schedule.current] + [s.price for s in steps if s.price]
+    fields = _settings(account, customer, params, subscription, prices)
+    given = params.get("discounts", [])
+    coupons = discounts.check(account, customer["id"], schedule.currency, given)
 
-
-@route(f"DELETE {_PATH}/{{}}", "subscription_cancel", takes="invoice_now")
-def cancel(account: Account, params: Json, id: str) -> Json:
-    """Without `invoice_now`, the usage of the current period is never billed."""
-    schedule = subscription_items.open_schedule(account, id)
-    now = account.time_of(schedule.customer)
-    while (end := schedule.cycle.period(schedule.open_from)[1]) <= now:
-        schedule.close(account, end)
-    schedule.ended = now
-    if params.get("invoice_now"):
-        schedule.close(account, now)
-    schedule.abandon(account)
-    account.objects[id]["canceled_at"] = now
-    return view(account, account.objects[id])
+    _store(account, schedule, params, fields, coupons)
+    if "pause_collection" in params:
+        schedules.pause_collection(account, schedule, params["pause_collection"] or None)
+    subscription_items.apply_change(account, schedule, steps, params)
+    if restarts:
+        prorate = params.get("proration_behavior") != "none"
+        subscription_periods.restart(account, schedule, anchor, prorate)
+    subscription_periods.set_end(account, schedule, params)
+    schedule.tell(account)
+    return subscription

@@ -1,6 +1,9 @@
 """What Stripe does not document. The contract suite finds out how a real account is set."""
 
 from dataclasses import dataclass
+from typing import Literal
+
+Outcome = Literal["past_due", "unpaid", "canceled"]
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,35 @@ class Switches:
     grace: int = 3600
     # A credit note on a line leaves out the share that grants paid; otherwise cash comes first.
     note_shares_grants: bool = True
+    # A cadence's invoice is a draft during the grace, as a v1 subscription's is; otherwise it
+    # appears when the grace ends.
+    cadence_shows_draft: bool = False
+    # A draft that is held beyond the grace takes later usage of its period when it is finalized.
+    held_draft_gathers_usage: bool = False
+    # Grants pay the usage that a pause left as a pending invoice item.
+    grants_pay_paused_usage: bool = False
+    # A subscription's invoice goes out untaxed if the customer's location is unknown; otherwise it
+    # stays a draft. Stripe's documentation says both.
+    finalizes_without_location: bool = True
+
+    # Settings in the Dashboard: a subscription's status after the last retry of a charge, and after
+    # an invoice has long been overdue; and whether that invoice is then marked uncollectible.
+    after_retries: Outcome = "past_due"
+    after_overdue: Outcome = "past_due"
+    dunning_writes_off: bool = False
+    # A cadence charges its billing profile's card, if it has one, rather than the customer's.
+    charges_profile_card: bool = False
+    # Paying an invoice with a bad card gives an error code as well as the status 402.
+    declined_pay_has_code: bool = True
+
+    # Cancelling with `invoice_now` bills the usage only if `prorate` is given too.
+    final_invoice_needs_prorate: bool = False
+    # That final invoice is a draft for an hour.
+    final_invoice_waits: bool = False
+    # When the usage is billed that came before a deactivation in the middle of a period.
+    deactivation_bills: Literal["period_end", "at_once", "never"] = "period_end"
+    # Seconds until a change shows in the lists of events.
+    event_lag: int = 0
 
 
 OPPOSITE = Switches(
@@ -84,4 +116,17 @@ OPPOSITE = Switches(
     summary_lag=300,
     grace=72 * 3600,
     note_shares_grants=False,
+    cadence_shows_draft=True,
+    held_draft_gathers_usage=True,
+    grants_pay_paused_usage=True,
+    finalizes_without_location=False,
+    after_retries="canceled",
+    after_overdue="unpaid",
+    dunning_writes_off=True,
+    charges_profile_card=True,
+    declined_pay_has_code=False,
+    final_invoice_needs_prorate=True,
+    final_invoice_waits=True,
+    deactivation_bills="never",
+    event_lag=120,
 )
