@@ -1,8 +1,7 @@
 """The emulator as tests and the sandbox use it: Stripe's API, plus what only Stripe could do."""
 
 import json
-from collections.abc import Mapping
-from copy import deepcopy
+from collections.abc import Iterable, Mapping
 from typing import Literal
 from urllib.parse import urlencode
 
@@ -41,6 +40,11 @@ _CARDS = {
     "needs_authentication": payment_methods.NEEDS_AUTHENTICATION,
     None: "",
 }
+
+
+def _copies(account: Account, stored: Iterable[Json]) -> list[Json]:
+    copies: list[Json] = json.loads(json.dumps([render(account, one, [], True) for one in stored]))
+    return copies
 
 
 class StripeEmulator(Api):
@@ -111,7 +115,7 @@ class StripeEmulator(Api):
         """Copies of every object whose `object` is `kind`, oldest first."""
         with self._lock:
             account = self._current()
-            return [deepcopy(render(account, one, [], True)) for one in account.all(kind, owner)]
+            return _copies(account, account.all(kind, owner))
 
     def invoices(self, customer: str | None = None) -> list[Json]:
         """Oldest first, with every line in `lines.data`, but without drafts in their grace."""
@@ -132,7 +136,7 @@ class StripeEmulator(Api):
             account = self._current()
             version = version or account.latest(CARD_VERSION, card or self._card())["id"]
             rates = account.card_versions[version].rates.values()
-            return [deepcopy(render(account, rate, [], True)) for rate in rates]
+            return _copies(account, rates)
 
     def set_rate(self, item: str, unit_amount: str, card: str | None = None) -> None:
         """Change or add a rate as in the Dashboard. `item` is an id or a lookup key."""

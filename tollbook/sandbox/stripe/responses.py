@@ -8,7 +8,8 @@ from tollbook.sandbox.stripe.params import PREVIEW_ONLY
 from tollbook.sandbox.stripe.refusal import Json, invalid
 
 _AS_STORED = {"v2.billing.meter_event", "billing.meter_event", "v2.core.event", "event"}
-_EMPTY = {"int": int, "bool": bool, "list": list, "map": dict}
+_EMPTY: Json = {"int": 0, "bool": False, "list": [], "map": {}}
+_CONTAINERS = (dict, list)
 
 
 def render(account: Account, body: Json, expand: list[str], preview: bool) -> Json:
@@ -35,18 +36,25 @@ def _complete(value: Any, shape: sdk.Type | None, preview: bool) -> Any:
         shape = sdk.resource(name)
     if shape is None or shape.kind != "record":
         return {key: _complete(each, None, preview) for key, each in value.items()}
-    complete = {}
-    for key, field in shape.fields.items():
-        if key == "deleted" or (key in PREVIEW_ONLY and not preview):
-            continue
-        if key in value:
-            complete[key] = _complete(value[key], field.type, preview)
-        elif field.type.kind == "record":
-            complete[key] = _complete({}, field.type, preview)
-        else:
-            empty = _EMPTY.get(field.type.kind)
-            complete[key] = empty() if empty else None
+    complete = _blank(shape, preview).copy()
+    for key, each in value.items():
+        if key in complete:
+            nested = isinstance(each, _CONTAINERS)
+            complete[key] = _complete(each, shape.fields[key].type, preview) if nested else each
     return complete
+
+
+def _blank(shape: sdk.Type, preview: bool) -> Json:
+    """The record with every field empty. Responses share its nested values."""
+    if preview not in shape.blanks:
+        shape.blanks[preview] = {
+            key: _blank(field.type, preview)
+            if field.type.kind == "record"
+            else _EMPTY.get(field.type.kind)
+            for key, field in shape.fields.items()
+            if key != "deleted" and (preview or key not in PREVIEW_ONLY)
+        }
+    return shape.blanks[preview]
 
 
 def _expand(account: Account, node: Any, path: list[str], preview: bool) -> None:

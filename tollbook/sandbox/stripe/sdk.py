@@ -23,6 +23,8 @@ class Type:
     members: list["Type"] = field(default_factory=list)
     choices: tuple[object, ...] = ()
     fields: dict[str, "Field"] = field(default_factory=dict)
+    # whether in the preview -> this record with every field empty, once a response has needed it
+    blanks: dict[bool, dict[str, object]] = field(default_factory=dict, compare=False)
 
     @property
     def nullable(self) -> bool:
