@@ -71,6 +71,11 @@ class Cycle:
         return self._months_on(months), self._months_on(months + step)
 
     def _months_on(self, months: int) -> int:
-        year, index = divmod(self.year * 12 + self.month - 1 + months, 12)
-        day = min(self.day, monthrange(year, index + 1)[1])
-        return int(datetime(year, index + 1, day, tzinfo=UTC).timestamp()) + self.second
+        return _midnight(self.year * 12 + self.month - 1 + months, self.day) + self.second
+
+
+@lru_cache(maxsize=1024)
+def _midnight(months_since_year_0: int, day: int) -> int:
+    year, index = divmod(months_since_year_0, 12)
+    day = min(day, monthrange(year, index + 1)[1])
+    return int(datetime(year, index + 1, day, tzinfo=UTC).timestamp())

@@ -43,7 +43,10 @@ def _matches(value: Any, wanted: object) -> bool:
 
 
 def without(params: Json, *names: str) -> Json:
-    return {name: value for name, value in params.items() if name not in names}
+    rest = dict(params)
+    for name in names:
+        rest.pop(name, None)
+    return rest
 
 
 def embedded(url: str, items: list[Json]) -> Json:

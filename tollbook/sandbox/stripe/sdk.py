@@ -51,11 +51,13 @@ def api_version() -> str:
     return (_root() / "_api_version.py").read_text("utf-8").split('"')[1]
 
 
+@cache
 def params(name: str) -> Type:
     """The parameters of a call named as the SDK's files are: "v2.billing.rate_card_create"."""
     return _first_class(f"params.{name}_params")
 
 
+@cache
 def resource(name: str) -> Type:
     """The fields of the resource whose `object` is `name`."""
     return _first_class(_FILES.get(name, name))

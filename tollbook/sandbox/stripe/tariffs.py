@@ -33,7 +33,8 @@ def decimal(value: Quantity, pad: bool = False) -> str:
 
 
 def round_half_up(value: Quantity) -> int:
-    return math.floor(abs(Fraction(value)) + Fraction(1, 2)) * (-1 if value < 0 else 1)
+    top, bottom = value.as_integer_ratio()
+    return (2 * abs(top) + bottom) // (2 * bottom) * (-1 if top < 0 else 1)
 
 
 def read(account: Account, params: Json) -> Json:
