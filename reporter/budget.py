@@ -8,10 +8,29 @@ from reporter.database import Database, Row
 # Calls kept back for recording what was done, for alerts and for letting go of the leases.
 RESERVE = 30
 
+# How much of the budget may be gone when each step stops. A later step has a larger share.
+SHARES = {
+    "poll": 0.2,
+    "doubts": 0.2,
+    "customers": 0.25,
+    "collect": 0.4,
+    "accounts": 0.5,
+    "upgrade": 0.6,
+    "price": 0.65,
+    "allowances": 0.7,
+    "reroute": 0.8,
+    "archive": 0.9,
+    "deliver": 0.97,
+    "close": 0.97,
+    "compare": 0.97,
+    "daily": 0.97,
+    "balances": 0.99,
+}
+
 
 @dataclass(frozen=True)
 class Limits:
-    """The defaults are those of a cron trigger on Workers Paid."""
+    """The defaults fit the 30 s of CPU time that a cron trigger or a queue consumer has."""
 
     subrequests: int = 10_000
     queries: int = 1_000
@@ -31,8 +50,8 @@ class Budget:
     def elapsed(self) -> float:
         return self._clock() - self._began
 
-    def within(self, share: float) -> bool:
-        """Whether less than this share is spent. Each step has a larger one than the last."""
+    def within(self, step: str) -> bool:
+        share = SHARES[step]
         return (
             self.subrequests + self.queries < share * (self.limits.subrequests - RESERVE)
             and self.queries < share * (self.limits.queries - RESERVE)

@@ -10,11 +10,11 @@ import httpx
 
 from reporter.budget import Budget, Limits
 from reporter.database import Database
-from reporter.ledger import Ledger
+from reporter.ledger.releases import History
+from reporter.ledger.store import Ledger
 from reporter.manifest import Manifest
 from reporter.periods import DAY, MINUTE, period
-from reporter.releases import History
-from reporter.stripe_api import StripeApi
+from reporter.stripe_api import Denied, StripeApi
 
 # Stripe refuses events older than 35 days.
 OLDEST_EVENT = 34 * DAY
@@ -37,6 +37,14 @@ class Services:
     clock: Callable[[], float] = time.time  # only its differences count: D1 tells the time
     sleep: Callable[[float], Awaitable[object]] = asyncio.sleep
 
+    def describe(self, error: Exception) -> str:
+        expected = type(error).__module__.startswith("reporter.")
+        message = str(error) if expected else f"{type(error).__name__}: {error}"
+        secrets = self.stripe_key, self.analytics_token, self.webhook_url, self.heartbeat_url
+        for secret in filter(None, secrets):
+            message = message.replace(secret, "[secret]")
+        return message[:500]
+
 
 class Run:
     def __init__(
@@ -46,6 +54,7 @@ class Run:
         budget: Budget,
         ledger: Ledger,
         history: History,
+        allowances: list[tuple[int, int]],
         began: int,
     ) -> None:
         self.manifest = manifest
@@ -56,9 +65,12 @@ class Run:
         self.budget = budget
         self.ledger = ledger
         self.history = history
+        self.allowances = allowances
         self.began = began
         self.stripe = StripeApi(services.http, manifest, services.stripe_key, budget)
-        self.releasing = False
+        self.releasing = False  # Stripe has prices that the ledger does not have yet
+        self.may_send = False  # the ledger is known to have every send on record
+        self.restored = 0  # until then, a ledger that was restored may have sent more than it knows
         self.state: dict[str, str] = {}
         self.counts: Counter[str] = Counter()
         self.errors: dict[str, str] = {}  # cause -> message
@@ -72,9 +84,9 @@ class Run:
         """Long enough for the rest of the run and its last request."""
         return self.budget.limits.seconds - int(self.budget.elapsed()) + CLOSING_MARGIN
 
-    def may(self, step: str, share: float, also: bool = True) -> bool:
+    def may(self, step: str, also: bool = True) -> bool:
         """Whether a step may go on. If not, its work is left for the next run."""
-        if also and self.budget.within(share):
+        if also and self.budget.within(step):
             return True
         self.unfinished.add(step)
         return False
@@ -82,17 +94,19 @@ class Run:
     def period(self, moment: int) -> tuple[int, int]:
         return period(self.plan["interval"], moment)
 
-    def too_late(self, timestamp: int) -> bool:
-        """Whether an event with this timestamp, sent now, could miss its invoice."""
-        now = self.now()
-        closes = self.period(timestamp)[1] + self.settings["grace_minutes"] * MINUTE
-        return now >= closes - CLOSING_MARGIN or now - timestamp > OLDEST_EVENT
+    def closed(self, period_end: int) -> bool:
+        """Whether an event sent now could miss the invoice of this period."""
+        return self.now() >= period_end + self.settings["grace_minutes"] * MINUTE - CLOSING_MARGIN
 
-    def stamp(self, earliest: int) -> int:
-        """That timestamp if it can still reach its invoice, or else one on the open invoice."""
-        if not self.too_late(earliest):
-            return earliest
-        return self.period(self.began)[1] if self.too_late(self.began) else self.began
+    def quiet(self) -> int:
+        """Stripe's summaries show everything that was sent before this moment."""
+        return self.began - self.settings["summary_lag_minutes"] * MINUTE
+
+    def fail(self, cause: str, error: Exception, about: str = "") -> None:
+        """Report an error, and go on. A key that Stripe refuses is one cause, wherever it shows."""
+        if isinstance(error, Denied):
+            cause, about = "key", ""
+        self.errors[cause] = about + self.services.describe(error)
 
     async def remember(self, **state: str) -> None:
         await self.ledger.commit(state=state)

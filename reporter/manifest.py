@@ -2,6 +2,8 @@
 
 from typing import Literal, NotRequired, TypedDict
 
+from reporter.rating.statuses import FAILED
+
 FORMAT = 1
 
 # In prepriced mode, Stripe's one price charges this many minor units for each unit reported.
@@ -13,17 +15,20 @@ class Tier(TypedDict):
     unit_amount: str
 
 
-class Item(TypedDict):
+class Price(TypedDict):
+    unit_amount: str
+    tiers: NotRequired[list[Tier]]
+    tiering: NotRequired[Literal["graduated", "volume"]]
+    package: NotRequired[int]
+
+
+class Item(Price):
     measure: str
     meter_value: str
     name: str
     unit: str
-    unit_amount: str
     costs: dict[str, str]  # each part of the usage that this item bills -> provider's unit price
     display: str
-    tiers: NotRequired[list[Tier]]
-    tiering: NotRequired[Literal["graduated", "volume"]]
-    package: NotRequired[int]
     unblended: NotRequired[dict[str, str]]  # a blended item: each part's price if it were split
 
 
@@ -93,7 +98,7 @@ class Settings(TypedDict):
     dataset: str
     columns: dict[str, str]
     unlogged: NotRequired[list[str]]  # columns mapped to `none`: the gateway has no such usage
-    failed_statuses: list[str]  # with a blob as `status` column; a double fails at 400 and above
+    failed_statuses: list[str]  # beside the HTTP codes of 400 and above
     accounts: Accounts | None
     start_at: int | None  # None: the window in which the first release took effect
     paused: bool
@@ -139,7 +144,7 @@ def default_settings() -> Settings:
             "output": "double2",
             "compute": "double3",
         },
-        "failed_statuses": ["error", "failed"],
+        "failed_statuses": list(FAILED),
         "accounts": None,
         "start_at": None,
         "paused": False,

@@ -1,6 +1,7 @@
-"""Billing periods: UTC calendar days, weeks from Monday, months or years, in Unix seconds."""
+"""Billing periods and times, in Unix seconds."""
 
 import math
+from calendar import monthrange
 from datetime import UTC, datetime
 from functools import lru_cache
 
@@ -10,7 +11,7 @@ DAY = 86400
 
 
 def period(interval: str, moment: int) -> tuple[int, int]:
-    """The half-open period that holds `moment`."""
+    """The half-open UTC calendar period that holds `moment`. A week begins on Monday."""
     return _period(interval, moment // DAY)
 
 
@@ -29,6 +30,28 @@ def _period(interval: str, day: int) -> tuple[int, int]:
         start = date.replace(month=1, day=1)
         end = start.replace(year=start.year + 1)
     return int(start.timestamp()), int(end.timestamp())
+
+
+def cycle(interval: str, anchor: int | None, moment: int) -> tuple[int, int]:
+    """The same for a subscription whose periods begin at `anchor`, as Stripe counts them."""
+    if anchor is None:
+        return period(interval, moment)
+    first, after = period(interval, moment)
+    start = _anchored(interval, anchor, first)
+    if start <= moment:
+        return start, _anchored(interval, anchor, after)
+    return _anchored(interval, anchor, period(interval, first - 1)[0]), start
+
+
+@lru_cache(maxsize=1024)
+def _anchored(interval: str, anchor: int, calendar_start: int) -> int:
+    """When a period begins within a calendar period. The 31st is a shorter month's last day."""
+    if interval in ("day", "week"):
+        return calendar_start + anchor - period(interval, anchor)[0]
+    at, within = (datetime.fromtimestamp(each, UTC) for each in (anchor, calendar_start))
+    month = within.month if interval == "month" else at.month
+    day = min(at.day, monthrange(within.year, month)[1])
+    return int(at.replace(year=within.year, month=month, day=day).timestamp())
 
 
 @lru_cache(maxsize=256)

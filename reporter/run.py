@@ -1,33 +1,44 @@
-"""One invocation of the reporter: a scheduled run, or a message from the queue."""
+"""One invocation of the reporter: a scheduled run, or a message from the queue.
+
+The path of a unit of usage is `collect`, `charge_usage`, `deliver`. The other steps serve it.
+"""
 
 import json
 import uuid
 from collections.abc import Awaitable, Callable, Mapping
+from decimal import localcontext
 from typing import Any
 
-from reporter import alerts
-from reporter.accounts import Accounts
-from reporter.archive import archive
-from reporter.balances import grant_allowances, update_balances
 from reporter.budget import Budget, CountedDatabase
-from reporter.collect import collect
+from reporter.charging.accounts import Accounts
+from reporter.charging.rerouting import reroute
+from reporter.charging.upgrade import upgrade, upgraded
+from reporter.charging.usage import ask_for_missing_columns, charge_usage
 from reporter.context import Run, Services
-from reporter.daily import check_days
-from reporter.delivery import deliver
-from reporter.ledger import LeaseLost, Ledger
+from reporter.credit.allowances import close_periods, grant_allowances
+from reporter.credit.balances import update_balances
+from reporter.delivery.comparing import compare_totals
+from reporter.delivery.restoring import check_counters
+from reporter.delivery.sending import deliver
+from reporter.delivery.verification import poll_errors, resolve_doubts
+from reporter.ledger import releases
+from reporter.ledger.archive import archive
+from reporter.ledger.store import LeaseLost, Ledger
 from reporter.manifest import Manifest
 from reporter.periods import DAY, HOUR, MINUTE, iso
-from reporter.pricing import ask_for_missing_columns, price
-from reporter.releases import History, publish, published_at
-from reporter.replacing import replace
-from reporter.schema import migrate
-from reporter.status import status
-from reporter.verification import poll_errors, resolve_doubts
+from reporter.rating.amounts import EXACT
+from reporter.reading.collect import collect
+from reporter.schema import LedgerBusy, migrate
+from reporter.watching import alerts
+from reporter.watching.customers import follow_customers
+from reporter.watching.daily import check_days
+from reporter.watching.status import problems, status
 
 Report = dict[str, Any]
 
 RELEASE_PATIENCE = 30 * MINUTE
 _COUNTS = ("read", "charged", "sent", "carried", "refused", "archived")
+_BUSY = {"skipped": "another run is in progress"}
 
 
 async def report(manifest: Manifest, services: Services) -> Report:
@@ -42,7 +53,8 @@ async def consume(manifest: Manifest, services: Services, message: Mapping[str, 
     shard = int(message["shard"])
 
     async def work(run: Run) -> Report:
-        await _step(run, "deliver", deliver(run, [shard]))
+        await step(run, "notes", read_notes(run, recover=False))
+        await step(run, "deliver", deliver(run, Accounts(run), shard))
         await run.ledger.release()
         # The cron posts these. It would end a standing cause, so each is told once a day.
         day = run.began // DAY
@@ -54,39 +66,67 @@ async def consume(manifest: Manifest, services: Services, message: Mapping[str, 
     return await _invoke(manifest, services, work)
 
 
-async def begin(manifest: Manifest, services: Services) -> Run:
-    budget = Budget(services.limits, services.clock)
-    db = CountedDatabase(services.ledger, budget)
-    await migrate(db)
-    if await published_at(db) < manifest["published_at"]:
-        await publish(db, manifest)
-    (clock,) = await db.query("SELECT unixepoch() AS now")
-    ledger = Ledger(db, uuid.uuid4().hex)
-    return Run(manifest, services, budget, ledger, await History.load(db), clock["now"])
+async def _steps(run: Run) -> None:
+    await step(run, "notes", read_notes(run))
+    await step(run, "poll", poll_errors(run))
+    await step(run, "doubts", resolve_doubts(run))
+    await step(run, "customers", follow_customers(run))
+    accounts = await prepare(run)
+    await step(run, "allowances", grant_allowances(run))
+    if run.services.enqueue:
+        await step(run, "deliver", _fan_out(run))
+    else:
+        await step(run, "deliver", deliver(run, accounts))
+        if run.counts["late"] and upgraded(run) and not run.releasing:
+            await step(run, "reroute", reroute(run, accounts))
+            await step(run, "deliver", deliver(run, accounts))
+    await step(run, "daily", check_days(run))
+    if upgraded(run):
+        await step(run, "close", close_periods(run, accounts))
+        await step(run, "compare", compare_totals(run, accounts))
+        await step(run, "balances", update_balances(run, accounts))
+        await step(run, "archive", archive(run))
 
 
 async def prepare(run: Run) -> Accounts:
     """Turn new usage into pending charges. It writes to the ledger alone."""
     accounts = Accounts(run)
-    await _step(run, "release", _notice_release(run))
-    if run.releasing:
-        return accounts
-    await _step(run, "collect", collect(run))
-    await _step(run, "price", price(run, accounts))
-    await _step(run, "columns", ask_for_missing_columns(run))
-    await _step(run, "replace", replace(run, accounts))
+    if not run.releasing:
+        await step(run, "collect", collect(run))
+        await step(run, "upgrade", upgrade(run, accounts))
+    if upgraded(run) and not run.releasing:
+        await step(run, "price", charge_usage(run, accounts))
+        await step(run, "columns", ask_for_missing_columns(run))
+        await step(run, "reroute", reroute(run, accounts))
     return accounts
 
 
-async def _notice_release(run: Run) -> None:
-    """While `pulumi up` moves subscribers, Stripe has new prices that the ledger lacks."""
-    if run.history.moves and (began := await run.stripe.released_at()) > run.history.moves[-1]:
+async def read_notes(run: Run, *, recover: bool = True) -> None:
+    """What Stripe's metadata says that the ledger may not know: a release, or a restore."""
+    run.restored = json.loads(run.state.get("restored", "{}")).get("sent_until", 0)
+    notes = await run.stripe.notes()
+    await check_counters(run, notes, recover=recover)
+    # While `pulumi up` moves subscribers, Stripe has new prices that the ledger lacks.
+    began = int(notes.get("tollbook_effective_at", 0))
+    if run.history.moves and began > run.history.moves[-1]:
         run.releasing = True
         if run.began - began > RELEASE_PATIENCE:
             run.warnings["release"] = (
                 f"The release of {iso(began)} has not finished. "
                 "New usage waits in Analytics Engine until `pulumi up` succeeds."
             )
+
+
+async def begin(manifest: Manifest, services: Services) -> Run:
+    budget = Budget(services.limits, services.clock)
+    db = CountedDatabase(services.ledger, budget)
+    await migrate(db)
+    if await releases.published_at(db) < manifest["published_at"]:
+        await releases.publish(db, manifest)
+    (clock,) = await db.query("SELECT unixepoch() AS now")
+    history, allowances = await releases.History.load(db), await releases.allowances(db)
+    ledger = Ledger(db, uuid.uuid4().hex)
+    return Run(manifest, services, budget, ledger, history, allowances, clock["now"])
 
 
 async def _invoke(
@@ -99,9 +139,12 @@ async def _invoke(
     run = None
     try:
         run = await begin(manifest, services)
-        line |= await work(run)
+        with localcontext(EXACT):
+            line |= await work(run)
+    except LedgerBusy:
+        line |= _BUSY
     except Exception as error:
-        line["errors"] = [_describe(services, error)]
+        line["errors"] = [services.describe(error)]
         # Without the ledger there is no record of what was said, so say it once an hour.
         first_of_hour = services.clock() % HOUR < manifest["settings"]["interval_minutes"] * MINUTE
         if first_of_hour and not isinstance(error, LeaseLost):
@@ -113,39 +156,28 @@ async def _invoke(
 
 async def _report(run: Run) -> Report:
     if not await run.ledger.acquire(["run"], run.lease_seconds()):
-        return {"skipped": "another run is in progress"}
+        return _BUSY
     try:
         run.state = await run.ledger.state()
-        await _step(run, "poll", poll_errors(run))
-        await _step(run, "doubts", resolve_doubts(run))
-        accounts = await prepare(run)
-        await _step(run, "allowances", grant_allowances(run))
-        if run.services.enqueue:
-            await _step(run, "deliver", _fan_out(run))
-        else:
-            await _step(run, "deliver", deliver(run))
-            if run.counts["late"] and not run.releasing:
-                await _step(run, "replace", replace(run, accounts))
-                await _step(run, "deliver", deliver(run))
-        await _step(run, "balances", update_balances(run))
-        await _step(run, "daily", check_days(run))
-        await _step(run, "archive", archive(run))
-        line = await _conclude(run)
+        await _steps(run)
+        now = await status(run.ledger)
+        await step(run, "alerts", alerts.send_alerts(run, problems(run, now)))
+        errors = list(run.errors.values())
+        await run.remember(last_run=json.dumps({"at": run.began, "errors": errors}))
     except Exception:
-        await _step(run, "leases", run.ledger.release())
+        await step(run, "leases", run.ledger.release())
         raise
     await run.ledger.release()
     if run.unfinished and not run.errors:
         await _enqueue(run, {"run": True})
     if not run.errors and not await alerts.beat(run.services):
         run.warnings["heartbeat"] = "The heartbeat URL did not answer."
-    return line
+    return {"cursor": now.cursor and iso(now.cursor), "pending": now.pending, "held": now.held}
 
 
 async def _fan_out(run: Run) -> None:
-    for row in await run.ledger.query(
-        "SELECT DISTINCT shard FROM charges WHERE status = 'pending'"
-    ):
+    pending = "SELECT DISTINCT shard FROM charges WHERE status = 'pending'"
+    for row in await run.ledger.query(pending):
         await _enqueue(run, {"shard": row["shard"]})
 
 
@@ -155,39 +187,14 @@ async def _enqueue(run: Run, message: dict[str, int]) -> None:
         await run.services.enqueue(message)
 
 
-async def _conclude(run: Run) -> Report:
-    now = await status(run.ledger)
-    standing = run.errors | run.warnings | dict(group.alert() for group in now.groups)
-    patience = HOUR + (run.settings["interval_minutes"] + run.settings["settle_minutes"]) * MINUTE
-    if now.oldest_pending and run.began - now.oldest_pending > HOUR:
-        standing["backlog"] = (
-            f"{now.pending} rows wait for Stripe, the oldest since {iso(now.oldest_pending)}."
-        )
-    if now.cursor and run.began - now.cursor > patience and "dataset" not in standing:
-        standing["lag"] = f"Usage has been read only up to {iso(now.cursor)}."
-    await _step(run, "alerts", alerts.send_alerts(run, standing))
-    line = {"cursor": now.cursor and iso(now.cursor), "pending": now.pending, "held": now.held}
-    await run.remember(last_run=json.dumps({"at": run.began, "errors": list(run.errors.values())}))
-    return line
-
-
-async def _step(run: Run, name: str, work: Awaitable[None]) -> None:
+async def step(run: Run, name: str, work: Awaitable[None]) -> None:
     """A step's failure is reported, and does not stop the steps after it."""
     try:
         await work
     except LeaseLost:
         raise
     except Exception as error:
-        run.errors[name] = _describe(run.services, error)
-
-
-def _describe(services: Services, error: Exception) -> str:
-    expected = type(error).__module__.startswith("reporter.")
-    message = str(error) if expected else f"{type(error).__name__}: {error}"
-    keys = services.stripe_key, services.analytics_token
-    for secret in filter(None, (*keys, services.webhook_url, services.heartbeat_url)):
-        message = message.replace(secret, "[secret]")
-    return message[:500]
+        run.fail(name, error)
 
 
 def _measures(run: Run) -> Report:

@@ -1,7 +1,7 @@
 """The few Stripe calls that the reporter makes."""
 
 import json
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
@@ -9,17 +9,36 @@ import httpx
 
 from reporter.budget import Budget
 from reporter.manifest import Manifest
-from reporter.periods import from_iso, iso
+from reporter.periods import iso
+from reporter.subscriptions import Subscription, of_plan, of_price
 
 ERROR_EVENTS = ("v1.billing.meter.error_report_triggered", "v1.billing.meter.no_meter_found")
+_GRANTS = "/v1/billing/credit_grants"
 
 
 class StripeError(Exception):
     """Stripe did not answer a call, or refused it."""
 
 
+class Denied(StripeError):
+    def __init__(self, detail: str) -> None:
+        super().__init__(
+            f"Stripe refused the reporter's key ({detail}). Usage is kept as pending: set a "
+            "working key and run `pulumi up`."
+        )
+
+
 class NoSuchCustomer(StripeError):
     """The customer was deleted, or belongs to another account."""
+
+
+class MeterEvent(NamedTuple):
+    identifier: str
+    customer: str
+    value: int
+    timestamp: int
+    provider: str
+    meter_value: str
 
 
 class Answer(NamedTuple):
@@ -43,16 +62,17 @@ class StripeApi:
             "Authorization": f"Bearer {key}",
             "Stripe-Version": self._ids["api_version"],
         }
+        plans = "/v2/billing/pricing_plans" if self._dimensions else "/v1/prices"
+        self._plan_path = f"{plans}/{self._ids['plan_id']}"
         self._events_url = httpx.URL(f"{self._base}/v2/billing/meter_events")
 
-    async def send(
-        self, identifier: str, customer: str, value: int, timestamp: int, provider: str, model: str
-    ) -> Answer:
-        payload = {"stripe_customer_id": customer, "value": str(value)}
+    async def send(self, sent: MeterEvent) -> Answer:
+        identifier, timestamp = sent.identifier, sent.timestamp
+        payload = {"stripe_customer_id": sent.customer, "value": str(sent.value)}
         if self._dimensions:
-            payload |= {"provider": provider, "model": model}
+            payload |= {"provider": sent.provider, "model": sent.meter_value}
         event = {"event_name": self._plan["event_name"], "identifier": identifier}
-        if value > 0:
+        if sent.value > 0:
             # The key may protect a retry for 30 days, where the identifier does for 24 hours.
             request = httpx.Request(
                 "POST",
@@ -97,36 +117,42 @@ class StripeApi:
             totals[key] = totals.get(key, 0) + round(summary["aggregated_value"])
         return totals
 
-    async def released_at(self) -> int:
-        """When the pricing plan's live version took effect, as `pulumi up` noted on the plan."""
-        plan = await self._call("GET", f"/v2/billing/pricing_plans/{self._ids['plan_id']}", {})
-        return int((plan.get("metadata") or {}).get("tollbook_effective_at", 0))
+    async def notes(self) -> dict[str, str]:
+        """The metadata of the pricing plan, or of the metered price."""
+        return dict((await self._call("GET", self._plan_path, {})).get("metadata") or {})
 
-    async def subscribed_at(self, customer: str) -> int | None:
+    async def note(self, key: str, value: str) -> None:
+        if self._dimensions:
+            await self._call("POST", self._plan_path, {}, json={"metadata": {key: value}})
+        else:
+            await self._call("POST", self._plan_path, {}, data={f"metadata[{key}]": value})
+
+    async def subscriptions(self, customer: str) -> list[Subscription]:
+        """Those to our plan under which Stripe has invoiced usage, the oldest first."""
         plan = self._ids["plan_id"]
-        if not self._dimensions:
-            async for found in self._list(
-                "/v1/subscriptions", {"customer": customer, "price": plan}
-            ):
-                if found["status"] in ("active", "past_due", "unpaid"):
-                    return int(found["start_date"])
-            return None
-        payer = {"payer[type]": "customer", "payer[customer]": customer}
-        async for found in self._list("/v2/billing/pricing_plan_subscriptions", payer):
-            if found["pricing_plan"] == plan and found["servicing_status"] == "active":
-                began = found["servicing_status_transitions"].get("activated_at")
-                return from_iso(began or found["created"])
-        return None
+        if self._dimensions:
+            payer = {"payer[type]": "customer", "payer[customer]": customer}
+            listed = self._list("/v2/billing/pricing_plan_subscriptions", payer)
+            found = [of_plan(customer, s) async for s in listed if s["pricing_plan"] == plan]
+        else:
+            query = {"customer": customer, "price": plan, "status": "all"}
+            found = [of_price(customer, s) async for s in self._list("/v1/subscriptions", query)]
+        return sorted(filter(None, found), key=lambda each: each.since)
 
-    async def grant(self, customer: str, mark: str, key: str, terms: Mapping[str, object]) -> str:
-        """Create a credit grant, unless the customer has the one with this mark."""
-        path = "/v1/billing/credit_grants"
-        async for found in self._list(path, {"customer": customer}):
-            if (found.get("metadata") or {}).get("tollbook_allowance") == mark:
-                return str(found["id"])
-        form = {"customer": customer, "metadata[tollbook_allowance]": mark, **terms}
-        created = await self._call("POST", path, {"Idempotency-Key": key}, data=form)
-        return str(created["id"])
+    async def grants(self, customer: str) -> list[dict[str, Any]]:
+        return [grant async for grant in self._list(_GRANTS, {"customer": customer})]
+
+    async def transactions(self, customer: str) -> list[dict[str, Any]]:
+        """Every change to the customer's credit grants."""
+        path = "/v1/billing/credit_balance_transactions"
+        return [each async for each in self._list(path, {"customer": customer})]
+
+    async def grant(self, key: str, terms: Mapping[str, object]) -> str:
+        return str(
+            (await self._call("POST", _GRANTS, {"Idempotency-Key": key}, data=dict(_form(terms))))[
+                "id"
+            ]
+        )
 
     async def _list(self, path: str, query: Mapping[str, str]) -> AsyncIterator[dict[str, Any]]:
         params: dict[str, str] | None = dict(query)
@@ -157,11 +183,22 @@ class StripeApi:
                 return json.loads(response.content, parse_float=Decimal)
         except (httpx.HTTPError, ValueError) as error:
             raise StripeError(f"Stripe did not answer {call} ({type(error).__name__})") from error
+        if response.status_code in (401, 403):
+            raise Denied(f"{response.status_code} for {call}")
         refusal = _error(response)
         code = refusal.get("code") or "no code"
         missing = code == "resource_missing" and refusal.get("param") == "customer"
         kind = NoSuchCustomer if missing or code == "customer_not_found" else StripeError
         raise kind(f"Stripe answered {call} with {response.status_code} ({code})")
+
+
+def _form(fields: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
+    """Nested parameters as v1 takes them."""
+    for key, value in fields.items():
+        name = f"{prefix}[{key}]" if prefix else key
+        if isinstance(value, list):
+            value = {str(n): each for n, each in enumerate(value)}
+        yield from _form(value, name) if isinstance(value, dict) else [(name, value)]
 
 
 def _error(response: httpx.Response) -> dict[str, Any]:

@@ -8,14 +8,11 @@ import tollbook_manifest
 from js import JSON, AbortSignal, fetch
 from workers import WorkerEntrypoint
 
-from reporter.budget import Limits
 from reporter.context import Services
 from reporter.database import BoundDatabase
 from reporter.run import Report, consume, report
 
 TIMEOUT_MS = 30_000
-# A queue consumer has ten times the CPU time of a cron trigger.
-CONSUMER = Limits(rows=100_000)
 _SET_BY_FETCH = {"host", "content-length", "connection", "accept-encoding"}
 
 
@@ -54,11 +51,11 @@ class FetchClient(httpx.AsyncClient):
 class Default(WorkerEntrypoint):
     async def scheduled(self, controller: Any, env: Any, ctx: Any) -> None:
         async with FetchClient() as http:
-            _log(await report(_manifest(), _services(self.env, http, Limits())))
+            _log(await report(_manifest(), _services(self.env, http)))
 
     async def queue(self, batch: Any, env: Any = None, ctx: Any = None) -> None:
         async with FetchClient() as http:
-            services = _services(self.env, http, CONSUMER)
+            services = _services(self.env, http)
             for message in batch.messages:
                 line = await consume(_manifest(), services, json.loads(message.body))
                 _log(line)
@@ -72,7 +69,7 @@ def _manifest() -> Any:
     return json.loads(tollbook_manifest.JSON)
 
 
-def _services(env: Any, http: httpx.AsyncClient, limits: Limits) -> Services:
+def _services(env: Any, http: httpx.AsyncClient) -> Services:
     accounts, queue, bucket = (getattr(env, n, None) for n in ("ACCOUNTS", "QUEUE", "ARCHIVE"))
     return Services(
         http,
@@ -84,7 +81,6 @@ def _services(env: Any, http: httpx.AsyncClient, limits: Limits) -> Services:
         accounts=BoundDatabase(accounts) if accounts else None,
         enqueue=(lambda message: queue.send(json.dumps(message))) if queue else None,
         archive=bucket.put if bucket else None,
-        limits=limits,
     )
 
 

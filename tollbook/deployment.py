@@ -17,11 +17,12 @@ from urllib.parse import quote
 
 import httpx
 
-from reporter.analytics import AnalyticsError
+from reporter.context import Services
 from reporter.database import Database, DatabaseError, HttpDatabase, Row
+from reporter.ledger.releases import History, published
 from reporter.manifest import Manifest
-from reporter.releases import History, published
-from reporter.schema import NewerLedger, migrate
+from reporter.schema import MIGRATIONS, NewerLedger, migrate
+from reporter.sources.analytics import AnalyticsError
 from reporter.stripe_api import StripeError
 from tollbook.errors import TollbookError
 from tollbook.stack.account import Account
@@ -34,6 +35,10 @@ T = TypeVar("T")
 
 TIMEOUT = 30
 _PASSPHRASE_TRIES = 3
+_MIGRATED = (
+    "The ledger was migrated to this release of tollbook. Run `pulumi up` now: the deployed "
+    "reporter bills nothing until it is upgraded too, and then catches up."
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -122,7 +127,6 @@ class Deployment:
         self.db = self.database(database_id)
         if not self.query("SELECT 1 FROM sqlite_master WHERE name = 'state'"):
             raise not_deployed
-        self.run(migrate(self.db))
         stored = self.run(published(self.db))
         if stored is None:
             raise not_deployed
@@ -133,12 +137,16 @@ class Deployment:
 
     @classmethod
     @contextmanager
-    def open(cls, stack: str | None = None) -> Iterator["Deployment"]:
+    def open(cls, stack: str | None = None, *, any_schema: bool = False) -> Iterator["Deployment"]:
+        """`any_schema`: the caller can read an older ledger, so it is left as it is."""
         name, config = configured(stack)
         with asyncio.Runner() as runner:
             http = httpx.AsyncClient(timeout=TIMEOUT)
             try:
-                yield cls(name, parse(config), http, runner)
+                deployment = cls(name, parse(config), http, runner)
+                if not any_schema and deployment.run(migrate(deployment.db)) < len(MIGRATIONS):
+                    print(_MIGRATED, file=sys.stderr)
+                yield deployment
             finally:
                 runner.run(http.aclose())
 
@@ -177,6 +185,13 @@ class Deployment:
             return connect(self.stripe_key, self.settings.stripe_api_base, preview=preview)
         except Refusal as error:
             raise TollbookError(str(error)) from None
+
+    def services(self) -> Services:
+        """What the Worker is given, over HTTP."""
+        own = self.manifest["settings"]["accounts"]
+        elsewhere = self.database(own["database_id"]) if own and "database_id" in own else None
+        token = self.settings.analytics_token
+        return Services(self.http, self.db, self.stripe_key, token, accounts=elsewhere)
 
     def archived(self, key: str) -> bytes:
         bucket = self.manifest["cloudflare"].get("archive_bucket") or Names.of(self.stack).bucket

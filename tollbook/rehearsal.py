@@ -3,15 +3,18 @@
 import sqlite3
 from contextlib import closing
 from dataclasses import replace
+from decimal import localcontext
 
+from reporter.charging.upgrade import upgraded
 from reporter.context import Services
 from reporter.database import Row, as_text
+from reporter.ledger.releases import History
 from reporter.manifest import Manifest
-from reporter.periods import iso
-from reporter.releases import History
-from reporter.run import Report, begin, prepare
+from reporter.periods import DAY, iso
+from reporter.rating.amounts import EXACT
+from reporter.run import Report, begin, prepare, read_notes, step
 from reporter.schema import migrate
-from reporter.status import status
+from reporter.watching.status import status
 from tollbook.errors import TollbookError
 
 PAGE = 5000
@@ -19,8 +22,19 @@ PAGE = 5000
 # Table -> its key, and the rows that reading and pricing can depend on.
 _COPIED = {
     "state": ("key", "true"),
+    "terms": ("effective_at", "true"),
     "billing_accounts": ("organization_id", "true"),
-    "totals": ("key", "true"),
+    "payers": ("organization, since", "true"),
+    "subscriptions": ("customer, since", "true"),
+    "allowances": ("customer, period_start", "true"),
+    "periods": ("customer, start", "true"),
+    "tallies": (
+        "period, customer, since, provider, model, measure",
+        """period >= (SELECT min(start) FROM periods WHERE until > (SELECT min(at) FROM (
+               SELECT min(start) AS at FROM windows INDEXED BY windows_due WHERE due_at IS NOT NULL
+               UNION SELECT 0 + value FROM state WHERE key = 'cursor'
+               UNION SELECT min(window_start) FROM readings WHERE reason IS NOT NULL)))""",
+    ),
     "combinations": ("customer, provider, meter_value", "true"),
     "windows": ("start", "due_at IS NOT NULL"),
     "readings": (
@@ -60,6 +74,7 @@ async def rehearse(manifest: Manifest, services: Services) -> Report:
         await migrate(copy)
         for table, (key, wanted) in _COPIED.items():
             offset = 0
+            connection.execute(f"DELETE FROM {table}")  # what a trigger made of an earlier table
             while rows := await real.query(
                 f"SELECT * FROM {table} WHERE {wanted} ORDER BY {key} LIMIT {PAGE} OFFSET {offset}"
             ):
@@ -72,7 +87,16 @@ async def rehearse(manifest: Manifest, services: Services) -> Report:
         run.history = await History.load(real)
         await run.ledger.acquire(["run"], run.lease_seconds())
         run.state = await run.ledger.state()
-        await prepare(run)
+        if not upgraded(run):
+            raise TollbookError(
+                "The reporter has yet to take over the charges of the earlier release: let it run "
+                "once, or run `tollbook report`."
+            )
+        # A census would take the windows that were not copied for unread.
+        run.state["census_from"] = str(now + 400 * DAY)
+        with localcontext(EXACT):
+            await step(run, "notes", read_notes(run))
+            await prepare(run)
         events = await copy.query(f"SELECT {_SHOWN} FROM charges WHERE status = 'pending'")
         standing = await status(run.ledger)
     return {

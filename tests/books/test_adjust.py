@@ -6,7 +6,8 @@ import pytest
 
 from tests.books.office import NOVEMBER, causes, data, refusal, tollbook
 from tests.reporter.world import DAY, HOUR, MINUTE, MODELS, at
-from tollbook.books import applying, audit
+from tollbook.books import audit
+from tollbook.books.adjust import applying
 from tollbook.sandbox.stripe import OPPOSITE
 
 CANCEL = "POST /v1/billing/meter_event_adjustments"

@@ -5,8 +5,8 @@ import pytest
 
 from tests.books.office import NOVEMBER, data, tollbook
 from tests.reporter.world import at
-from tollbook.books import provider_costs
 from tollbook.books.period import Period
+from tollbook.books.reconcile import provider_costs
 from tollbook.errors import TollbookError
 
 MODELS = """

@@ -10,7 +10,8 @@ import pytest
 
 from tests.books.office import NOVEMBER, Office, causes, data, refusal, tollbook
 from tests.reporter.world import DAY, HOUR, MINUTE, MODELS, at
-from tollbook.books import piles, readings
+from tollbook.books import piles
+from tollbook.books.reconcile import readings
 
 
 def faults(*more):

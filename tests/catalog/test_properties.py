@@ -1,3 +1,4 @@
+import math
 from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
@@ -6,7 +7,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from reporter import parts as reporter
 from tests.catalog.support import NOW, amounts, catalog, files, request
 from tests.usage.test_files import CLEAN, OBJECT
 from tollbook.catalog import CatalogError, load_files, pricebook, pricing
@@ -100,10 +100,16 @@ PRICES = pricebook.to_prices(SHAPES)
 
 @seeded
 @given(quantity=counts | st.sampled_from([1000, 60_000, 100_000, 1_500_000, 10**12]))
-def test_quotes_and_the_reporter_agree_on_every_shape(quantity):
-    deployed = [item for model in PRICES["models"] for item in model["items"]]
-    for item, data in zip(SHAPES.items, deployed, strict=True):
-        assert pricing.amount(item, quantity) == reporter.amount(data, quantity)
+def test_every_shape_comes_to_what_is_worked_out_by_hand(quantity):
+    items = {item.measure: item for item in SHAPES.items if item.model == "voice"}
+    cheap = Fraction(max(quantity - 100_000, 0))
+    expected = {
+        "characters": (max(quantity - 1000, 0) - cheap) * Fraction("0.0088")
+        + cheap * Fraction("0.0066"),
+        "requests": math.ceil(Fraction(quantity, 1_500_000)) * 1100,
+    }
+    for measure, amount in expected.items():
+        assert Fraction(pricing.amount(items[measure], quantity)) == amount
 
 
 def test_a_deployed_catalog_reads_back_as_it_was():

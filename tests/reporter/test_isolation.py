@@ -2,7 +2,7 @@
 
 import asyncio
 
-from reporter import accounts, pricing
+from reporter.charging import accounts, usage
 from tests.reporter.world import DAY, HOUR, KEY, MINUTE
 from tollbook.sandbox.wire import Response
 
@@ -73,7 +73,7 @@ def test_one_lasting_doubt_does_not_stop_the_archive(card):
 
 def test_the_unsubscribed_do_not_use_up_every_lookup(prepriced, monkeypatch):
     monkeypatch.setattr(accounts, "MAX_LOOKUPS", 2)
-    monkeypatch.setattr(pricing, "PAGE", 2)
+    monkeypatch.setattr(usage, "PAGE", 2)
     for name in ("free1", "free2"):
         prepriced.account(name, prepriced.stripe.create_customer())
     for name in ("free1", "free2", "paying"):

@@ -5,8 +5,8 @@ import math
 
 import pytest
 
-from reporter import analytics
 from reporter.budget import Limits
+from reporter.sources import analytics
 from tests.reporter.world import DAY, HOUR, MINUTE, MODELS, at
 from tollbook.sandbox.cloudflare.analytics import ReadSampling
 from tollbook.sandbox.wire import Response

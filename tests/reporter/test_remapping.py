@@ -1,7 +1,7 @@
 """A dataset or a column map that changes while the stack is live."""
 
-from reporter import analytics
 from reporter.budget import Limits
+from reporter.sources import analytics
 from tests.reporter.world import DAY, HOUR, MINUTE
 
 SPLIT = "  chat: {input: 0.01 per token, output: 0.01 per token, token_pricing: split}"

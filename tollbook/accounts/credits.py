@@ -10,6 +10,8 @@ import stripe
 from stripe.billing import CreditGrant
 
 from providers.client import explain, metadata, once
+from reporter.credit.packs import grant_terms
+from reporter.manifest import Manifest
 from reporter.periods import iso, period
 from tollbook.accounts import book
 from tollbook.catalog import money
@@ -158,15 +160,14 @@ def _find(deployment: Deployment, customer: str, pack: Pack) -> CreditGrant | No
     return next(mine, None)
 
 
+def pack_terms(manifest: Manifest, customer: str, amount: int) -> dict[str, Any]:
+    paid = {"customer": customer, "category": "paid", "priority": PRIORITY}
+    return grant_terms(manifest, amount) | paid
+
+
 def _create(deployment: Deployment, customer: str, pack: Pack) -> CreditGrant:
-    currency = deployment.manifest["plan"]["currency"]
-    params: Any = {
-        "customer": customer,
+    params: Any = pack_terms(deployment.manifest, customer, pack.amount) | {
         "name": f"Prepaid credit {pack.id}"[:100],
-        "category": "paid",
-        "priority": PRIORITY,
-        "amount": {"type": "monetary", "monetary": {"currency": currency, "value": pack.amount}},
-        "applicability_config": {"scope": {"price_type": "metered"}},
         "metadata": {_MARK: pack.id, "tollbook_organization": pack.organization},
     }
     if pack.expires_at is not None:

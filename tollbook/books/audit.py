@@ -224,7 +224,10 @@ def _window(row: Row) -> str:
 
 
 def _delivery(row: Row) -> str:
-    facts = [row["status"] + (f" {minute(row['delivered_at'])}" if row["delivered_at"] else "")]
+    status = {"applying": "owed", "credited": "settled"}.get(row["status"]) or str(row["status"])
+    if row["method"] == "cancel" and row["status"] == "applying":
+        status = "being cancelled"
+    facts = [status + (f" {minute(row['delivered_at'])}" if row["delivered_at"] else "")]
     if row["attempts"] > 1:
         facts.append(count(row["attempts"], "attempt"))
     if row["carried"]:

@@ -1,13 +1,15 @@
 """What a customer's invoice should be, by the ledger. Stripe only says where its lines part."""
 
-import json
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 
 from reporter.periods import MINUTE
+from reporter.rating import credit
+from reporter.rating.amounts import whole
+from reporter.subscriptions import subscription_at
 from tollbook.books import piles
 from tollbook.books.invoices import Invoice, Reader, UsageLine
 from tollbook.books.modes import Key, terms
@@ -44,12 +46,6 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Allowance:
-    amount: int
-    granted: bool
-
-
-@dataclass(frozen=True)
 class Bill:
     """One customer and period."""
 
@@ -58,15 +54,24 @@ class Bill:
     customer: str
     piles: list[Pile]
     found: list[Invoice]
-    allowance: Allowance
-    settled: dict[str, int]  # adjustments to the whole invoice, by status
+    allowance: int
+    settled: dict[str, int]  # what the ledger says was settled, by kind
 
     @cached_property
     def closed(self) -> bool:
+        """Whether Stripe has made every invoice that it is going to make for the period."""
         if any(invoice.draft for invoice in self.found):
             return False
-        overdue = self.records.now >= self.records.closes_at(self.period) + PATIENCE
-        return overdue or (bool(self.found) and self.records.now >= self.period.end)
+        now = self.records.now
+        overdue = now >= self.records.closes_at(self.period) + PATIENCE
+        return overdue or self.cancelled or (bool(self.found) and now >= self.period.end)
+
+    @cached_property
+    def cancelled(self) -> bool:
+        """Whether the customer left before the period's end, and did not come back in it."""
+        known = self.records.subscriptions.get(self.customer, [])
+        begun = [each for each in known if each.since < self.period.end]
+        return bool(begun) and begun[-1].ended(min(self.records.now, self.period.end - 1))
 
     @cached_property
     def invoices(self) -> list[Invoice]:
@@ -99,55 +104,37 @@ class Bill:
     def usage(self) -> int:
         return sum(line.amount for line in self.lines)
 
-    def credits(self, usage: int) -> tuple[int, int]:
-        """What the allowance should pay of this usage, and what prepaid credit did pay."""
-        allowance = min(self.allowance.amount, usage)
-        applied = sum(invoice.credits for invoice in self.invoices)
-        prepaid = applied - (self.allowance.amount if self.allowance.granted else 0)
-        return allowance, max(min(prepaid, usage - allowance), 0)
+    def worth(self, some: Iterable[Pile]) -> int:
+        """What these charges come to, rounded where an invoice would round them."""
+        lines: dict[object, Decimal] = defaultdict(Decimal)
+        for pile in some:
+            since = self.records.history.counted_since(self.period.start, pile.rated_at)
+            lines[self.records.mode.key(pile.item), since] += pile.amount
+        return sum(max(whole(amount), 0) for amount in lines.values())
 
-    def payable(self, usage: int) -> int:
-        return usage - sum(self.credits(usage))
-
-    @property
-    def paid(self) -> int:
-        """What the invoices charge for usage, after credit."""
-        return sum(invoice.usage - invoice.credits for invoice in self.invoices)
-
-    @property
-    def overcharge(self) -> int:
-        return self.paid - self.payable(self.usage) if self.closed else 0
+    def discounted(self, usage: int) -> int:
+        """What the invoice's coupons leave of this much usage. They come before any credit."""
+        discount = sum(invoice.discount for invoice in self.invoices)
+        if not discount or any(invoice.fixed_discount for invoice in self.invoices):
+            return credit.apply_credit(usage, discount)
+        return usage - whole(Decimal(discount) * usage / sum(i.usage for i in self.invoices))
 
     @property
-    def given_back(self) -> int:
-        """Of that overcharge, by credit notes that are issued or on their way."""
-        return -self.settled.get("credited", 0) - self.settled.get("applying", 0)
+    def given(self) -> int:
+        """What adjustments gave as credit for this period alone."""
+        given = (p for p in self.piles if p.method == "discount" and p.status == "credited")
+        amount = -whole(piles.total([pile for pile in given if pile.due_here]))
+        if not self.closed:
+            return amount
+        return min(amount, credit.apply_credit(sum(i.free for i in self.invoices), self.allowance))
 
-    @property
-    def unsettled(self) -> int:
-        """The overcharge that was not given back, or the undercharge that was not written off."""
-        if self.overcharge > 0:
-            return max(self.overcharge - self.given_back, 0)
-        return min(self.overcharge + self.settled.get("waived", 0), 0)
-
-    def owed(self, more: Sequence[Pile] = ()) -> int:
-        """What credit notes have yet to give back, by the ledger and these planned changes."""
-        issued = sum(note.usage for each in self.invoices for note in each.notes if note.batch)
-        return self._refund([*self._credited(), *more]) + self.given_back - issued
-
-    def _refund(self, credited: Sequence[Pile]) -> int:
-        """What the customer paid for these adjustments' usage: never more than they paid in all."""
-        after = self.lines_of([*filter(self.includes, self.piles), *credited])
-        before = min(self.paid, self.payable(self.usage))
-        return max(before - self.payable(sum(line.amount for line in after)), 0)
-
-    def _credited(self) -> list[Pile]:
-        """Credit notes, as the meter would have been told of them."""
-        return [
-            replace(pile, value=self.records.mode.value(pile.quantity, pile.amount))
-            for pile in self.piles
-            if pile.billed_here and pile.method == "credit_note"
-        ]
+    def credits(self, usage: int) -> tuple[int, int, int]:
+        """What pays for this usage: the allowance, adjustments, and the packs that Stripe spent."""
+        packs = sum(invoice.credits - invoice.free for invoice in self.invoices)
+        rest, shares = self.discounted(usage), []
+        for available in self.allowance, self.given, packs:
+            shares.append(rest - (rest := credit.apply_credit(rest, available)))
+        return shares[0], shares[1], shares[2]
 
 
 def bills(
@@ -155,26 +142,20 @@ def bills(
 ) -> list[Bill]:
     cuts = {line.end for some in found.values() for invoice in some for line in invoice.lines}
     cuts.update(records.history.moves)
-    (row,) = records.query(
-        """SELECT json_group_object(customer, amount * iif(stripe_grant_id IS NULL, -1, 1)) AS each
-           FROM allowances WHERE period_start = ?""",
-        period.start,
-    )
-    allowances = {name: Allowance(abs(n), n > 0) for name, n in json.loads(row["each"]).items()}
-    # Until the period's grants are made, the plan says what they will be.
-    planned = Allowance(int(records.plan["allowance"]) if records.now in period else 0, False)
+    rows = records.query("SELECT * FROM allowances WHERE period_start = ?", period.start)
+    granted = {row["customer"]: row["amount"] for row in rows}
     settled = piles.settlements(records, period)
+
+    def allowance(customer: str) -> int:
+        since = subscription_at(records.subscriptions.get(customer, []), period.start).since
+        planned = credit.allowance(records.allowances, period.start, period.end, since)
+        return int(granted.get(customer, planned))
+
     return [
         Bill(
-            records,
-            period,
-            customer,
-            some,
-            found.get(customer, []),
-            allowances.get(customer, planned),
-            settled.get(customer, {}),
+            records, period, name, some, found.get(name, []), allowance(name), settled.get(name, {})
         )
-        for customer, some in piles.piles(records, period, customers, cuts).items()
+        for name, some in piles.piles(records, period, customers, cuts).items()
     ]
 
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-from providers.client import metadata
+from providers.client import metadata, retrieved
+from reporter.credit.packs import DISCOUNT, FOR_ONE_PERIOD
 from reporter.periods import DAY
 from tollbook.books.modes import WHOLE, Key
 from tollbook.books.period import Period, date
@@ -17,8 +18,10 @@ from tollbook.books.records import Records
 THREADS = 8
 # Stripe keeps an invoice open for 72 hours at most.
 LATEST_INVOICE = 7 * DAY
-# On our credit notes: the adjustments they carry out, and their amount before tax and discounts.
+# Metadata. On our credit notes: their mark, and their amount before tax.
 BATCH, USAGE = "tollbook_adjustment", "tollbook_usage_amount"
+# On whatever settles a period: the period's start, and whose period it is.
+PERIOD, PLAN = "tollbook_period", "tollbook_plan"
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class UsageLine:
     end: int
     quantity: int
     amount: int
+    id: str = ""
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,8 @@ class CreditNote:
     name: str
     amount: int
     batch: str | None  # None: it was made by hand
-    usage: int
+    usage: int  # before tax
+    period: int | None  # what it settles; None if it does not say
 
 
 @dataclass(frozen=True)
@@ -52,17 +57,30 @@ class Invoice:
     id: str
     name: str
     customer: str
-    draft: bool
+    status: str
     lines: tuple[UsageLine, ...]
     extras: tuple[Entry, ...]  # fees, other products, tax and discounts
-    credits: int
+    discount: int  # what coupons took off the usage
+    fixed_discount: bool  # it is an amount, and not a share
+    credits: int  # what credit grants paid of the usage
+    free: int  # the part of that which came from an allowance or a discount, and not from a pack
+    taxed: bool  # its lines carry tax or discounts, which a credit note has to follow
     total: int
     unpaid: int
     notes: tuple[CreditNote, ...]
 
     @property
+    def draft(self) -> bool:
+        return self.status == "draft"
+
+    @property
     def usage(self) -> int:
         return sum(line.amount for line in self.lines)
+
+    @property
+    def cash(self) -> int:
+        """What it asks to be paid for usage, before tax."""
+        return self.usage - self.discount - self.credits
 
     @property
     def left(self) -> int:
@@ -70,14 +88,25 @@ class Invoice:
 
     @property
     def gross(self) -> Decimal:
-        """What tax and discounts multiplied the charges by."""
+        """What tax multiplied the charges by."""
         before = self.total - sum(entry.amount for entry in self.extras if entry.kind == "tax")
         return Decimal(self.total) / before if before > 0 and self.total > 0 else Decimal(1)
 
     @property
     def creditable(self) -> int:
         """How much usage a further credit note can cover."""
-        return math.ceil(self.left / self.gross)
+        ours = sum(note.usage for note in self.notes if note.batch)
+        return max(min(self.cash - ours, math.ceil(self.left / self.gross)), 0)
+
+
+@dataclass(frozen=True)
+class Settled:
+    """What Stripe has of a period's settlements, beside the credit notes on its own invoices."""
+
+    invoices: tuple[Invoice, ...] = ()  # one-off invoices for a shortfall
+    drafts: tuple[str, ...] = ()  # of those, left by an interruption
+    credit: int = 0  # given back as prepaid credit
+    discounts: int = 0  # granted for the period alone
 
 
 class Reader:
@@ -86,6 +115,7 @@ class Reader:
         self._ids = records.manifest["stripe"]
         self._dimensions = records.mode.dimensions
         self._now = records.now
+        self._grants: dict[str, list[Any]] = {}
         self._keys: dict[str, Key | None] = {}
 
     def invoices(self, period: Period, customer: str | None = None) -> dict[str, list[Invoice]]:
@@ -106,6 +136,39 @@ class Reader:
                 if invoice:
                     found[invoice.customer].append(invoice)
         return found
+
+    def settled(self, period: Period, customer: str) -> Settled:
+        params: Any = {"customer": customer, "created": {"gte": period.start}, "limit": 100}
+        raws = [
+            raw
+            for raw in self._stripe.v1.invoices.list(params).auto_paging_iter()
+            if self.settles(raw) == period.start and raw.status != "void"
+        ]
+        given = [g for g in self.grants(customer) if self.settles(g) == period.start]
+        sizes = [
+            (DISCOUNT in metadata(g), g.amount.monetary.value) for g in given if not g.voided_at
+        ]
+        return Settled(
+            tuple(self._one_off(raw, period) for raw in raws if raw.status != "draft"),
+            tuple(raw.id for raw in raws if raw.status == "draft"),
+            sum(size for discount, size in sizes if not discount),
+            sum(size for discount, size in sizes if discount),
+        )
+
+    def marks(self, period: Period) -> dict[str, str]:
+        return {PERIOD: str(period.start), PLAN: self._ids["plan_id"]}
+
+    def settles(self, found: Any) -> int | None:
+        marks = metadata(found)
+        return int(marks[PERIOD]) if marks.get(PLAN) == self._ids["plan_id"] else None
+
+    def grants(self, customer: str) -> list[Any]:
+        if customer not in self._grants:
+            listing = self._stripe.v1.billing.credit_grants.list(
+                {"customer": customer, "limit": 100}
+            )
+            self._grants[customer] = list(listing.auto_paging_iter())
+        return self._grants[customer]
 
     def counted(self, customer: str, start: int, end: int) -> dict[Key, int]:
         params: Any = {"customer": customer, "start_time": start, "end_time": end, "limit": 100}
@@ -136,14 +199,18 @@ class Reader:
                 return None
             listing = self._stripe.v1.invoices.line_items.list(raw.id, {"limit": 100})
             lines = list(listing.auto_paging_iter())
-        usage, extras, ours = [], [], False
-        for line in (each.to_dict() for each in lines):
+        usage, billed, extras, ours = [], [], [], False
+        every = [each.to_dict() for each in lines]
+        for line in every:
             pricing = line.get("pricing") or {}
             start, end = line["period"]["start"], line["period"]["end"]
             key = self._key(pricing)
             if key is not None and start in period:
                 quantity = Decimal(line.get("quantity_decimal") or line.get("quantity") or 0)
-                usage.append(UsageLine(key, start, end, round(quantity), line["amount"]))
+                usage.append(
+                    UsageLine(key, start, end, round(quantity), line["amount"], line["id"])
+                )
+                billed.append(line)
             elif line["amount"]:
                 parent = (line.get("parent") or {}).get("type")
                 fee = key is None and parent != "invoice_item_details"
@@ -155,23 +222,73 @@ class Reader:
         closes = raw.period_start in period and raw.period_end > raw.period_start
         if not usage and not (ours and closes):
             return None
-        applied = raw.to_dict().get("total_pretax_credit_amounts") or ()
-        credits = sum(c["amount"] for c in applied if c["type"] == "credit_balance_transaction")
-        if rest := raw.total + credits - sum(line.amount for line in lines):
-            extras.append(Entry("tax", "Tax and discounts", rest))
+        return self._read(raw, every, billed, usage, extras)
+
+    def _one_off(self, raw: Any, period: Period) -> Invoice:
+        lines = [each.to_dict() for each in raw.lines.data]
+        usage = [UsageLine(WHOLE, period.start, period.end, 0, n["amount"], n["id"]) for n in lines]
+        return self._read(raw, lines, lines, usage, [])
+
+    def _read(
+        self,
+        raw: Any,
+        lines: list[dict[str, Any]],
+        billed: list[dict[str, Any]],
+        usage: list[UsageLine],
+        extras: list[Entry],
+    ) -> Invoice:
+        """`billed`: those of the lines that are for our usage."""
+        whole = raw.to_dict()
+        subtotal = sum(line["amount"] for line in lines)
+        discounts = _sum(whole.get("total_discount_amounts"))
+        credits = _sum(_credits(whole.get("total_pretax_credit_amounts")))
+        discount = sum(_sum(line.get("discount_amounts")) for line in billed)
+        itemized = any(line.get("discount_amounts") or line.get("taxes") for line in lines)
+        if discounts and not itemized:
+            discount = round(Decimal(discounts) * sum(n.amount for n in usage) / subtotal)
+        spent = [each for line in billed for each in _credits(line.get("pretax_credit_amounts"))]
+        for kind, label, amount in (
+            ("other", "Credit spent on other charges", _sum(spent) - credits),
+            ("discount", "Discounts", -discounts),
+            ("tax", "Tax", raw.total + credits + discounts - subtotal),
+        ):
+            if amount:
+                extras.append(Entry(kind, label, amount))
         noted = raw.pre_payment_credit_notes_amount or raw.post_payment_credit_notes_amount
         return Invoice(
             id=raw.id,
             name=raw.number or raw.id,
             customer=raw.customer,
-            draft=raw.status == "draft",
+            status=raw.status,
             lines=tuple(usage),
             extras=tuple(extras),
-            credits=credits,
+            discount=discount,
+            fixed_discount=bool(discount) and self._is_fixed(raw),
+            credits=_sum(spent),
+            free=self._free(raw.customer, spent) if spent else 0,
+            taxed=itemized,
             total=raw.total,
             unpaid=raw.amount_remaining,
             notes=self._notes(raw.id) if noted else (),
         )
+
+    def _is_fixed(self, raw: Any) -> bool:
+        if not raw.discounts:
+            return False
+        params: Any = {"expand": ["discounts"]}
+        discounts: Any = self._stripe.v1.invoices.retrieve(raw.id, params).discounts
+        coupons = (retrieved(self._stripe.v1.coupons.retrieve, d.source.coupon) for d in discounts)
+        return all(coupon and coupon.amount_off for coupon in coupons)
+
+    def _free(self, customer: str, spent: list[dict[str, Any]]) -> int:
+        grants = self.grants(customer)
+        free = {grant.id for grant in grants if FOR_ONE_PERIOD & metadata(grant).keys()}
+        if len(free) in (0, len(grants)):
+            return _sum(spent) if free else 0
+        params: Any = {"customer": customer, "limit": 100}
+        listing = self._stripe.v1.billing.credit_balance_transactions.list(params)
+        debits = {each.id for each in listing.auto_paging_iter() if each.credit_grant in free}
+        return _sum([each for each in spent if each["credit_balance_transaction"] in debits])
 
     def _key(self, pricing: dict[str, Any]) -> Key | None:
         """What a line bills, if it bills our meter."""
@@ -190,8 +307,29 @@ class Reader:
     def _notes(self, invoice: str) -> tuple[CreditNote, ...]:
         listing = self._stripe.v1.credit_notes.list({"invoice": invoice, "limit": 100})
         return tuple(
-            CreditNote(note.id, note.number, note.total, marks.get(BATCH), int(marks.get(USAGE, 0)))
+            CreditNote(
+                id=note.id,
+                name=note.number,
+                amount=note.total,
+                batch=marks.get(BATCH),
+                usage=int(marks.get(USAGE) or before_tax(note)),
+                period=self.settles(note),
+            )
             for note in reversed(list(listing.auto_paging_iter()))
             for marks in [metadata(note)]
             if note.status != "void"
         )
+
+
+def before_tax(note: Any) -> int:
+    """What a credit note gives back, after its share of discounts and credit."""
+    shares = note.to_dict().get("pretax_credit_amounts")
+    return int(note.subtotal - (_sum(shares) if shares else note.discount_amount or 0))
+
+
+def _sum(parts: Iterable[dict[str, Any]] | None) -> int:
+    return sum(part["amount"] for part in parts or ())
+
+
+def _credits(parts: Iterable[dict[str, Any]] | None) -> list[dict[str, Any]]:
+    return [part for part in parts or () if part["type"] == "credit_balance_transaction"]

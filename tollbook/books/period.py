@@ -48,7 +48,7 @@ class Period:
 
     @property
     def label(self) -> str:
-        return iso(self.start)[: _LABEL_LENGTH[self.interval]]
+        return label(self.interval, self.start)
 
     @property
     def days(self) -> range:
@@ -59,6 +59,11 @@ class Period:
 
     def as_json(self) -> dict[str, str]:
         return {"name": self.label, "start": iso(self.start), "end": iso(self.end)}
+
+
+def label(interval: str, start: int) -> str:
+    """What `--period` calls the period that begins then."""
+    return iso(period(interval, start)[0])[: _LABEL_LENGTH[interval]]
 
 
 def date(moment: int) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from reporter.database import Row
+from reporter.ledger.rows import UNSURE, USED_AT, Charge, Status
 from reporter.periods import DAY, MINUTE
 from tollbook.books.figures import ZERO
 from tollbook.books.period import Period
@@ -13,7 +14,7 @@ from tollbook.books.records import Records, exact_sum, read_sum
 from tollbook.catalog.model import Item
 
 CUSTOMERS_A_QUERY = 200
-# The `measure` of an adjustment to a whole invoice. Its quantity counts minor units.
+# The `measure` of a row with which schema 1 settled an invoice. Its quantity counts minor units.
 INVOICE = "invoice"
 
 
@@ -25,13 +26,18 @@ class Pile:
     catalog: str
     method: str | None  # set on adjustments
     status: str
-    reason: str | None  # why it is held
+    reason: str | None  # why it is held or owed
     used_here: bool  # the usage happened in the period
+    due_here: bool  # it counts in the period: the same, except for what schema 1 carried
     billed_here: bool  # its timestamp, and so its invoice, is the period's
     since: int  # the last cut at or before its timestamps
     first_window: int
+    first_at: int
     last_at: int
-    replacement: bool
+    rated_at: int  # the last release or move at or before the moment that priced it
+    legacy: bool  # schema 1 wrote it
+    standing: bool  # schema 1 gave it back, by its own rules
+    money: bool  # an adjustment that changes no quantity
     unsure: bool  # Stripe may have counted it, though the ledger does not say `sent`
     recent: bool  # Stripe's summaries may not show it yet
     quantity: int
@@ -47,7 +53,12 @@ class Pile:
     @property
     def metered(self) -> bool:
         """Whether it belongs on this period's meter."""
-        return self.billed_here and self.counts and self.method != "credit_note"
+        return self.billed_here and self.counts and not self.aside
+
+    @property
+    def aside(self) -> bool:
+        """Whether no meter event carries it."""
+        return self.status in (Status.OWED, Status.SETTLED) and self.method != "cancel"
 
 
 def customers(records: Records, period: Period, organization: str | None = None) -> set[str]:
@@ -65,24 +76,31 @@ def piles(
     """Each customer's piles. No pile has timestamps on both sides of a cut."""
     inner = sorted({cut for cut in cuts if period.start < cut < period.end}, reverse=True)
     cases = "".join(f"WHEN timestamp >= {cut} THEN {cut} " for cut in [*inner, period.start])
+    changes = sorted({*records.history.times, *records.history.moves}, reverse=True)
+    changes = changes[: 1 + sum(at > period.start for at in changes)]
+    priced = "".join(f"WHEN coalesce(priced_at, timestamp) >= {at} THEN {at} " for at in changes)
     quiet = records.now - records.settings["summary_lag_minutes"] * MINUTE
     keys = {
         "method": "method",
         "status": "status",
-        "held_for": "iif(status = 'held', reason, NULL)",
+        "held_for": "iif(status IN ('held', 'applying', 'credited'), reason, NULL)",
         "used_here": f"window_start >= {period.start} AND window_start < {period.end}",
+        "due_here": f"{USED_AT} >= {period.start} AND {USED_AT} < {period.end}",
         "billed_here": f"timestamp < {period.end}",
         "since": f"CASE {cases}END",
-        "replacement": "generation > 0",
-        "unsure": """status = 'doubt' OR status = 'applying'
-                     OR status = 'pending' AND doubt_since IS NOT NULL""",
+        "rated_at": f"CASE {priced}ELSE 0 END",
+        "legacy": "period IS NULL",
+        "standing": "period IS NULL AND status = 'credited' AND delivered_at IS NOT NULL",
+        "money": "kind = 'adjustment' AND parts != '{}'",
+        "unsure": UNSURE,
         "recent": f"coalesce(delivered_at, attempted_at, created_at) > {quiet}",
         "negative": "value < 0",
     }
     names = "organization, customer, provider, model, measure, catalog"
     # Sums leave as text: JSON would round a large integer.
     sql = f"""SELECT {names}, {", ".join(f"{term} AS {name}" for name, term in keys.items())},
-            min(window_start) AS first_window, max(timestamp) AS last_at,
+            min(window_start) AS first_window, min(timestamp) AS first_at,
+            max(timestamp) AS last_at,
             CAST(sum(quantity) AS TEXT) AS units, CAST(sum(value) AS TEXT) AS metered,
             {exact_sum("amount")} AS amounts, {exact_sum("cost")} AS costs
         FROM charges WHERE customer IN (SELECT value FROM json_each(?)) AND {_within(period)}
@@ -98,8 +116,10 @@ def piles(
 
 
 def _pile(row: Row, item: Item) -> Pile:
-    same = "organization customer catalog method status since first_window last_at"
-    flags = "used_here billed_here replacement unsure recent"
+    same = (
+        "organization customer catalog method status since first_window first_at last_at rated_at"
+    )
+    flags = "used_here due_here billed_here legacy standing money unsure recent"
     fields: Row = {name: row[name] for name in same.split()}
     fields |= {name: bool(row[name]) for name in flags.split()}
     return Pile(
@@ -113,6 +133,36 @@ def _pile(row: Row, item: Item) -> Pile:
     )
 
 
+def of_charge(records: Records, charge: Charge) -> Pile:
+    """An adjustment that is planned for its own period."""
+    return Pile(
+        organization=charge.organization,
+        customer=charge.customer,
+        item=records.item(charge._asdict()),
+        catalog=charge.catalog,
+        method=charge.method,
+        status=charge.status,
+        reason=charge.reason,
+        used_here=True,
+        due_here=True,
+        billed_here=True,
+        since=charge.timestamp,
+        first_window=charge.window_start,
+        first_at=charge.timestamp,
+        last_at=charge.timestamp,
+        rated_at=charge.rated_at,
+        legacy=False,
+        standing=False,
+        money=charge.parts != "{}",
+        unsure=False,
+        recent=False,
+        quantity=charge.quantity,
+        value=charge.value,
+        amount=Decimal(charge.amount),
+        cost=Decimal(charge.cost),
+    )
+
+
 def daily(records: Records, period: Period, payers: Iterable[str]) -> list[Pile]:
     """Piles whose `since` is their day."""
     cuts = range(period.start, period.end, DAY)
@@ -120,13 +170,16 @@ def daily(records: Records, period: Period, payers: Iterable[str]) -> list[Pile]
 
 
 def settlements(records: Records, period: Period) -> dict[str, dict[str, int]]:
-    """Adjustments to whole invoices: customer -> status -> minor units."""
-    sql = f"""SELECT customer, status, quantity FROM charges WHERE timestamp = {period.start}
-              AND measure = '{INVOICE}'"""
+    """What the ledger says was settled: customer -> kind -> minor units."""
     found: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
+    rows = records.query("SELECT * FROM settlements WHERE period = ?", period.start)
+    sql = f"""SELECT customer, iif(status = 'waived', 'write_off', 'standing') AS kind,
+                  quantity AS amount FROM charges WHERE timestamp = {period.start}
+              AND measure = '{INVOICE}' AND (status = 'waived' OR delivered_at IS NOT NULL)"""
     for query in records.sources("charges", period.start, period.start + 1):
-        for row in query(sql):
-            found[row["customer"]][row["status"]] += row["quantity"]
+        rows += query(sql)
+    for row in rows:
+        found[row["customer"]][row["kind"]] += row["amount"]
     return found
 
 
@@ -136,4 +189,5 @@ def total(some: Sequence[Pile]) -> Decimal:
 
 def _within(period: Period) -> str:
     return f"""timestamp >= {period.start} AND (timestamp < {period.end}
-               OR window_start >= {period.start} AND window_start < {period.end})"""
+               OR window_start >= {period.start} AND window_start < {period.end}
+               OR period = {period.start})"""

@@ -7,15 +7,18 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from decimal import Decimal
-from typing import Any
+from functools import cached_property
 
 import stripe
 
 from providers.client import explain
 from reporter.database import Row, as_text
+from reporter.ledger import releases
+from reporter.ledger.releases import History
+from reporter.ledger.store import exact_sum, read_sum
 from reporter.periods import MINUTE
-from reporter.releases import Catalog, History
+from reporter.rating.prices import Catalog
+from reporter.subscriptions import Subscription, subscription_at
 from tollbook.books import modes
 from tollbook.books.period import Period
 from tollbook.catalog import money, pricebook
@@ -23,12 +26,12 @@ from tollbook.catalog.model import Item
 from tollbook.deployment import Deployment
 from tollbook.errors import TollbookError
 
+__all__ = ["Query", "Records", "exact_sum", "read_sum", "records_of"]
+
 Query = Callable[..., list[Row]]
 
 # Cloudflare blocks a user, and with them the reporter, above 1,200 calls in five minutes.
 CALLS, SECONDS = 600, 5 * MINUTE
-# The reporter keeps amounts to 12 decimal places, and quantities to 9.
-PLACES = 12
 _INDEXED = {"charges": "customer", "readings": "id"}
 
 
@@ -50,8 +53,31 @@ class Records:
     def period(self, text: str) -> Period:
         return Period.parse(text, self.plan["interval"], self.now)
 
+    def period_at(self, customer: str, moment: int) -> Period:
+        interval = self.plan["interval"]
+        subscription = subscription_at(self.subscriptions.get(customer, []), moment)
+        return Period(interval, *subscription.period(interval, moment))
+
     def closes_at(self, period: Period) -> int:
         return period.end + self.settings["grace_minutes"] * MINUTE
+
+    @cached_property
+    def allowances(self) -> list[tuple[int, int]]:
+        return self.deployment.run(releases.allowances(self.deployment.db))
+
+    @cached_property
+    def subscriptions(self) -> dict[str, list[Subscription]]:
+        """By customer, the oldest first."""
+        found: dict[str, list[Subscription]] = {}
+        for row in self.query(
+            f"SELECT {', '.join(Subscription._fields)} FROM subscriptions ORDER BY since"
+        ):
+            found.setdefault(row["customer"], []).append(Subscription(**row))
+        return found
+
+    def forget(self) -> None:
+        """The ledger has heard from Stripe since."""
+        vars(self).pop("subscriptions", None)
 
     def pace(self) -> None:
         """Wait, if need be, before a call to Cloudflare."""
@@ -92,10 +118,10 @@ class Records:
         )
         for found in objects:
             if found["key"] not in self._restored.get(table, ()):
-                self._restore(table, found["key"], found["sha256"])
-        return [self.query, self._query_restored] if objects else [self.query]
+                self.restore(table, found["key"], found["sha256"])
+        return [self.query, self.query_restored] if objects else [self.query]
 
-    def _restore(self, table: str, key: str, digest: str) -> None:
+    def restore(self, table: str, key: str, digest: str) -> None:
         self.pace()
         body = self.deployment.archived(key)
         if hashlib.sha256(body).hexdigest() != digest:
@@ -114,7 +140,7 @@ class Records:
         )
         self._restored.setdefault(table, set()).add(key)
 
-    def _query_restored(self, sql: str, *params: object) -> list[Row]:
+    def query_restored(self, sql: str, *params: object) -> list[Row]:
         return [dict(row) for row in self._scratch.execute(sql, [as_text(p) for p in params])]
 
 
@@ -128,18 +154,3 @@ def records_of(deployment: Deployment) -> Iterator[Records]:
             yield Records(deployment, scratch)
         except stripe.StripeError as error:
             raise TollbookError(explain(error)) from None
-
-
-def exact_sum(column: str) -> str:
-    """SQL that adds up decimal text without a float: whole parts and fractions, as integers."""
-    digits = f"substr(substr({column}, instr({column}, '.') + 1) || '{'0' * PLACES}', 1, {PLACES})"
-    sign = f"iif({column} LIKE '-%', -1, 1)"
-    return (
-        f"sum(CAST({column} AS INTEGER)) || ' ' || "
-        f"sum(iif(instr({column}, '.'), CAST({digits} AS INTEGER) * {sign}, 0))"
-    )
-
-
-def read_sum(text: Any) -> Decimal:
-    whole, fraction = map(int, text.split())
-    return Decimal(whole * 10**PLACES + fraction).scaleb(-PLACES, money.EXACT)

@@ -15,7 +15,7 @@ _DEPLOYED = Place("deployed", 0)
 
 
 def to_prices(catalog: Catalog) -> manifest.Prices:
-    models = [_model(model) for model in catalog.models]
+    models = [to_model(model) for model in catalog.models]
     # Only what bills makes a new version, and not the unit that a price is written in.
     shown = {"display": None, "unblended": None}
     billed = [
@@ -45,19 +45,19 @@ def to_plan(catalog: Catalog) -> manifest.Plan:
     }
 
 
-def _model(model: Model) -> manifest.Model:
+def to_model(model: Model) -> manifest.Model:
     return {
         "provider": model.provider,
         "model": model.id,
         "aliases": list(model.aliases),
-        "items": [_item(item) for item in model.items],
+        "items": [to_item(item) for item in model.items],
         "input_includes_cached": model.input_includes_cached,
         "long_context_above": model.long_context_above,
         "blocks": dict(model.blocks),
     }
 
 
-def _item(item: Item) -> manifest.Item:
+def to_item(item: Item) -> manifest.Item:
     data: manifest.Item = {
         "measure": item.measure,
         "meter_value": item.meter_value,

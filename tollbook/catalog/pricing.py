@@ -1,20 +1,29 @@
 """What usage costs under a catalog. Money is in minor units, and exact until a line is invoiced."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from operator import add
+from typing import Any
 
 from reporter.periods import period
-from tollbook.catalog import money
-from tollbook.catalog.model import Catalog, Item, Model, Plan
+from reporter.rating import amounts
+from reporter.rating.credit import apply_credit
+from reporter.rating.parts import Cutter, Parts, blocks
+from reporter.rating.prices import Catalog as Prices
+from tollbook.catalog import money, pricebook
+from tollbook.catalog.model import Catalog, Item, Model
 from tollbook.catalog.usage import Usage
 
-_Quantities = dict[str, int | Decimal]
-_Sums = dict[tuple[str, "_Cutter", int], _Quantities]  # by organization, model and period
+# By organization, provider, model and period.
+Sums = dict[tuple[str, str, str, int], Parts]
 _Held = Counter[tuple[str, str, str, str, str]]
 
 _ZERO = Decimal(0)
+# In the order in which `Usage` has them.
+_COLUMNS = ("input", "output", "compute", "cached_input", "cache_write", "audio", "characters")
+_NUMBERS = slice(4, 4 + len(_COLUMNS))
 
 
 @dataclass(frozen=True)
@@ -69,22 +78,11 @@ class Bill:
 
 def amount(item: Item, quantity: Decimal | int) -> Decimal:
     """What one customer owes for one period's total of an item."""
+    price = pricebook.to_item(item)
     with money.exact():
-        quantity = Decimal(quantity)
-        if quantity <= 0 and (item.package or item.tiers):
-            return Decimal(0)
-        if item.package:
-            packages, rest = divmod(quantity, item.package)
-            return (packages + bool(rest)) * item.unit_amount
-        total = below = Decimal(0)
-        for tier in item.tiers:
-            if tier.up_to is None or quantity <= tier.up_to:
-                if item.tiering == "volume":
-                    return quantity * tier.unit_amount
-                return total + (quantity - below) * tier.unit_amount
-            total += (tier.up_to - below) * tier.unit_amount
-            below = Decimal(tier.up_to)
-        return quantity * item.unit_amount
+        if quantity < 0 and amounts.is_flat(price):
+            return -amounts.amount(price, -quantity)
+        return amounts.amount(price, quantity)
 
 
 def parts(model: Model, usage: Usage) -> dict[str, Decimal]:
@@ -92,117 +90,121 @@ def parts(model: Model, usage: Usage) -> dict[str, Decimal]:
 
     `input` is negative where the log claims more cached tokens than input tokens.
     """
+    cutter = Cutter(pricebook.to_model(model))
+    if (fresh := _fresh_input(cutter, usage)) < 0:
+        return {"input": Decimal(fresh)}
     with money.exact():
-        cut = _Cutter(model).cut(usage)
-    return {part: Decimal(quantity) for part, quantity in cut.items()}
+        return _cut(cutter, _is_long(cutter, usage), usage.features, _numbers(cutter, usage))
 
 
-class _Cutter:
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.billed = {part: item for item in model.items for part in item.costs}
-        self.features = {part.partition("+")[2] for part in self.billed}
+def _fresh_input(cutter: Cutter, usage: Usage) -> int:
+    cached = usage.cached_input_tokens + usage.cache_write_tokens
+    return usage.input_tokens - (0 if cutter.cache_apart else cached)
 
-    def cut(self, usage: Usage) -> _Quantities:
-        model, billed = self.model, self.billed
-        read, written = usage.cached_input_tokens, usage.cache_write_tokens
-        fresh = usage.input_tokens - (read + written if model.input_includes_cached else 0)
-        if fresh < 0:
-            return {"input": fresh}
-        long = ""
-        if (above := model.long_context_above) is not None:
-            by_size = fresh + read + written > above * max(usage.requests, 1)
-            long = "_long" if (by_size if usage.long is None else usage.long) else ""
-        cut: _Quantities = {}
-        for part, tokens in ("cached_input" + long, read), ("cache_write" + long, written):
-            if part not in billed:
-                fresh += tokens
-            elif tokens:
-                cut[part] = tokens
-        if fresh:
-            cut["input" + long] = fresh
-        if usage.output_tokens:
-            cut["output" + long] = usage.output_tokens
-        if usage.compute_seconds:
-            cut["compute"] = self._milliseconds("compute", usage.compute_seconds)
-        if usage.audio_seconds:
-            cut["audio"] = self._milliseconds("audio", usage.audio_seconds)
-        if usage.characters:
-            cut["characters"] = usage.characters
-        if "requests" in billed and usage.requests:
-            cut["requests"] = usage.requests
-        if usage.features:
-            added = {
-                f"{part}+{name}": size for part, size in cut.items() for name in usage.features
-            }
-            cut.update((part, size) for part, size in added.items() if part in billed)
-        return cut
 
-    def _milliseconds(self, part: str, seconds: Decimal) -> Decimal:
-        if block := self.model.blocks.get(part):
-            blocks, rest = divmod(seconds * 1000, block)
-            return (blocks + bool(rest)) * block
-        return seconds * 1000
+def _is_long(cutter: Cutter, usage: Usage) -> bool:
+    if usage.long is not None:
+        return usage.long
+    cached = usage.cached_input_tokens + usage.cache_write_tokens
+    return cutter.is_long(usage.input_tokens, cached, usage.requests)
+
+
+def _numbers(cutter: Cutter, usage: Usage) -> tuple[Any, ...]:
+    """What is added up: the requests, the columns, and the blocks that a request opens."""
+    numbers: Any = usage[_NUMBERS]
+    if not cutter.blocks:
+        return usage.requests, *numbers
+    seconds = dict(zip(_COLUMNS, numbers, strict=True))
+    sizes = cutter.model["blocks"].items()
+    return (
+        usage.requests,
+        *numbers,
+        *(blocks(Decimal(seconds[n]) * 1000, size) for n, size in sizes),
+    )
+
+
+def _cut(cutter: Cutter, long: bool, features: Sequence[str], numbers: Sequence[Any]) -> Parts:
+    names = (*_COLUMNS, *(each.name for each in cutter.blocks.values()))
+    sums = dict(zip(names, map(Decimal, numbers[1:]), strict=True))
+    if long:
+        sums |= {each.name: sums[name] for name, each in cutter.long.items()}
+    return cutter.cut(sums, numbers[0], features)
 
 
 def price_usage(catalog: Catalog, rows: Iterable[Usage], *, times: int = 1) -> Bill:
     """Price each row, `times` over, in memory that does not grow with the rows."""
-    cutters = {
-        (model.provider, name): cutter
-        for model in catalog.models
-        for cutter in [_Cutter(model)]
-        for name in (model.id, *model.aliases)
-    }
-    sums: _Sums = defaultdict(dict)
+    prices = prices_of(catalog)
+    # Rows that are cut into the same parts are added up first, as Analytics Engine does.
+    alike: dict[tuple[Any, ...], list[Any]] = {}
     held: _Held = Counter()
     requests = failed = 0
     with money.exact():
         for usage in rows:
             count = usage.requests * times
             requests += count
+            who = usage.organization, usage.provider, usage.model
             if usage.status and usage.failed:
                 failed += count
-                continue
-            who = usage.organization, usage.provider, usage.model
-            cutter = cutters.get(who[1:])
-            if cutter is None:
+            elif (cutter := prices.find(usage.provider, usage.model)) is None:
                 held[*who, "unknown_model", ""] += count
-                continue
-            if usage.features and (unknown := set(usage.features) - cutter.features):
+            elif usage.features and (unknown := set(usage.features) - cutter.features):
                 held[*who, "unknown_feature", ", ".join(sorted(unknown))] += count
-                continue
-            start, _ = period(catalog.plan.interval, int(usage.timestamp.timestamp()))
-            total = sums[usage.organization, cutter, start]
-            for part, quantity in cutter.cut(usage).items():
-                if quantity < 0:
-                    held[*who, "invalid_value", "more cached tokens than input tokens"] += count
-                elif part in cutter.billed:
-                    total[part] = total.get(part, 0) + quantity * times
+            elif (fresh := _fresh_input(cutter, usage)) < 0:
+                held[*who, "invalid_value", "more cached tokens than input tokens"] += count
+            else:
+                start, _ = period(catalog.plan.interval, int(usage.timestamp.timestamp()))
+                numbers, long = (
+                    _numbers(cutter, usage),
+                    bool(cutter.long) and _is_long(cutter, usage),
+                )
+                key = who, cutter, start, long, usage.features, not fresh, *map(bool, numbers)
+                known = alike.get(key)
+                alike[key] = list(map(add, known, numbers) if known else numbers)
+        sums: Sums = defaultdict(dict)
+        for key, total in alike.items():
+            who, cutter, start, long, features = key[:5]
+            used = sums[who[0], who[1], cutter.model["model"], start]
+            for part, quantity in _cut(cutter, long, features, total).items():
+                if part in cutter.billed:
+                    used[part] = used.get(part, _ZERO) + quantity * times
                 else:
-                    held[*who, "unpriced_measure", part] += count
-        return _bill(catalog.plan, sums, held, requests, failed)
+                    held[*who, "unpriced_measure", part] += total[0] * times
+        return _bill(catalog, sums, held, requests, failed)
 
 
-def _bill(plan: Plan, sums: _Sums, held: _Held, requests: int, failed: int) -> Bill:
+def prices_of(catalog: Catalog) -> Prices:
+    """The catalog as the reporter has it."""
+    return Prices({"version": "", "models": list(map(pricebook.to_model, catalog.models))})
+
+
+def lines_of(catalog: Catalog, sums: Sums) -> Iterator[tuple[int, int, Line]]:
+    """Each line, after its period and the position of its item in its model."""
+    for (organization, provider, name, start), total in sums.items():
+        model = catalog.find(provider, name)
+        for position, item in enumerate(model.items if model else ()):
+            if line := _line(organization, item, total):
+                yield start, position, line
+
+
+def _bill(catalog: Catalog, sums: Sums, held: _Held, requests: int, failed: int) -> Bill:
+    plan = catalog.plan
     merged: dict[tuple[str, str, str, int], Line] = {}
     used: dict[tuple[str, int], Decimal] = defaultdict(Decimal)
-    for (organization, cutter, start), total in sums.items():
-        for position, item in enumerate(cutter.model.items):
-            if line := _line(organization, item, total):
-                # A prepriced invoice has one line for all usage, so it is rounded once.
-                once = plan.billing == "prepriced"
-                used[organization, start] += line.amount if once else line.invoiced
-                key = organization, item.provider, item.model, position
-                merged[key] = combine([merged[key], line]) if key in merged else line
+    for start, position, line in lines_of(catalog, sums):
+        # A prepriced invoice has one line for all usage, so it is rounded once.
+        once = plan.billing == "prepriced"
+        used[line.organization, start] += line.amount if once else line.invoiced
+        key = line.organization, line.item.provider, line.item.model, position
+        merged[key] = combine([merged[key], line]) if key in merged else line
     lines = tuple(merged[key] for key in sorted(merged))
     used = {key: money.whole(usage) for key, usage in used.items()}
     return Bill(
         lines,
         tuple(Unpriced(*key[:4], count, key[4]) for key, count in sorted(held.items())),
         tuple(
-            Invoice(*key, usage, free, plan.fee, usage - free + plan.fee)
+            Invoice(*key, usage, usage - payable, plan.fee, payable + plan.fee)
             for key, usage in sorted(used.items())
-            for free in [min(usage, plan.allowance)]
+            for payable in [apply_credit(usage, plan.allowance)]
         ),
         sum((line.amount for line in lines), _ZERO),
         sum((line.cost for line in lines), _ZERO),
@@ -213,13 +215,12 @@ def _bill(plan: Plan, sums: _Sums, held: _Held, requests: int, failed: int) -> B
     )
 
 
-def _line(organization: str, item: Item, total: _Quantities) -> Line | None:
-    used = {part: Decimal(total[part]) for part in item.costs if part in total}
+def _line(organization: str, item: Item, total: Parts) -> Line | None:
+    used = {part: total[part] for part in item.costs if part in total}
     quantity = money.whole(sum(used.values(), _ZERO))
     if not quantity:
         return None
-    owed = amount(item, quantity)
-    cost = sum((size * item.costs[part] for part, size in used.items()), _ZERO)
+    owed, cost = amount(item, quantity), amounts.cost(pricebook.to_item(item), used)
     unblended = item.unblended
     split = sum(size * unblended[part] for part, size in used.items()) if unblended else owed
     return Line(organization, item, quantity, owed, cost, money.whole(owed), owed - split)

@@ -1,14 +1,15 @@
-"""`tollbook adjust`: correct charges with new ledger rows, after showing what that does."""
+"""`tollbook adjust`: correct charges or settle what is owed, after showing what that does."""
 
 import argparse
 import json
 import sys
 from decimal import Decimal
 
-from tollbook.books import adjustment_formats, adjustments, applying, options
+from tollbook.books import options
+from tollbook.books.adjust import applying, formats
+from tollbook.books.adjust.selection import REASONS, Request
 from tollbook.books.audit import Scope
 from tollbook.books.records import records_of
-from tollbook.books.selection import REASONS, Request
 from tollbook.deployment import Deployment
 from tollbook.errors import TollbookError
 from tollbook.usage.cells import parse_count
@@ -28,12 +29,22 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--note", help="kept in the ledger, and not shown to the customer")
     how = parser.add_mutually_exclusive_group()
     how.add_argument("--quantity", metavar="N", help="the right quantity; time in milliseconds")
-    how.add_argument("--percent", help="take back this much of each charge (default: 100%%)")
+    how.add_argument(
+        "--percent", help="take back this share of each charge's amount (default: 100%%)"
+    )
     how.add_argument("--held", action="store_true", help="write off held usage instead")
     how.add_argument(
-        "--invoice", action="store_true", help="settle how a closed invoice differs from the ledger"
+        "--settle",
+        action="store_true",
+        help="settle what is owed, both ways; --organization and --period narrow it",
+    )
+    how.add_argument(
+        "--invoice", action="store_true", help="the same as --settle --write-off, for one invoice"
     )
     how.add_argument("--resume", action="store_true", help="only finish an interrupted adjustment")
+    parser.add_argument(
+        "--write-off", action="store_true", help="with --settle: give up what customers owe"
+    )
     parser.add_argument("--yes", action="store_true", help="do it without asking")
 
 
@@ -41,18 +52,18 @@ def run(args: argparse.Namespace) -> int:
     with Deployment.open(args.stack) as deployment:
         request = _request(args, deployment)
         with records_of(deployment) as records:
-            plan = adjustments.plan(records, request)
+            plan = applying.preview(records, request)
         if not args.json:
-            print(adjustment_formats.as_text(plan), flush=True)
+            print(formats.as_text(plan), flush=True)
         outcome = None
-        if (plan.steps or plan.interrupted) and (args.yes or _agreed(args)):
+        if plan and (args.yes or _agreed(args)):
             with records_of(deployment) as records:
                 outcome = applying.apply(records, request, plan)
     if args.json:
-        print(json.dumps(adjustment_formats.as_json(plan, outcome), indent=2))
+        print(json.dumps(formats.as_json(plan, outcome), indent=2))
     elif outcome is not None:
-        print(f"\n{adjustment_formats.done(plan, outcome)}")
-    elif plan.steps or plan.interrupted:
+        print(f"\n{formats.done(plan, outcome)}")
+    elif plan:
         print("\nNothing was changed. Add --yes to do this.")
     return 0
 
@@ -71,7 +82,13 @@ def _request(args: argparse.Namespace, deployment: Deployment) -> Request:
         if args.charges or args.organization or span:
             raise TollbookError("--resume finishes every interrupted adjustment: give it alone.")
         return Request()
-    if not args.charges and not (args.organization and span):
+    if args.write_off and not args.settle:
+        raise TollbookError("--write-off goes with --settle.")
+    if args.settle and (args.charges or args.model or args.start):
+        raise TollbookError(
+            "--settle settles whole periods: narrow it with --organization or --period."
+        )
+    if not (args.settle or args.charges or (args.organization and span)):
         raise TollbookError(
             "Say what to correct: a charge's identifier from `tollbook audit`, or --organization "
             "with --period or with --from and --to."
@@ -84,7 +101,7 @@ def _request(args: argparse.Namespace, deployment: Deployment) -> Request:
         raise TollbookError(
             "--invoice settles one whole invoice: give --organization and --period."
         )
-    if not args.reason:
+    if not (args.reason or args.settle):
         raise TollbookError(f"Give a --reason: {', '.join(REASONS)}.")
     if args.reason == "other" and not args.note:
         raise TollbookError("--reason other needs a --note that says why.")
@@ -108,6 +125,8 @@ def _request(args: argparse.Namespace, deployment: Deployment) -> Request:
         scope=scope,
         by_invoice=bool(args.period),
         held=args.held,
+        settle=args.settle or args.invoice,
+        write_off=args.write_off or args.invoice,
         invoice=args.invoice,
         quantity=quantity,
         percent=Decimal(100)

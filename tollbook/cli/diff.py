@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
         from tollbook.review.ledger import LedgerUsage
 
         plan = new.load(args.at or moments.now()).plan
-        with Deployment.open(args.stack) as deployment:
+        with Deployment.open(args.stack, any_schema=True) as deployment:
             sample = LedgerUsage.read(deployment.query, deployment.now(), plan)
     result = review(old, new, args.at, sample)
     formats.show(args.format, lambda: diff_report.blocks(result), lambda: diff_json.as_json(result))

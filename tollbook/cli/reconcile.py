@@ -5,8 +5,8 @@ import json
 from pathlib import Path
 
 from tollbook.books import options
-from tollbook.books.reconciliation import reconcile
-from tollbook.books.reconciliation_formats import as_json, as_text
+from tollbook.books.reconcile.formats import as_json, as_text
+from tollbook.books.reconcile.reconciliation import reconcile
 from tollbook.deployment import Deployment
 
 

@@ -8,10 +8,10 @@ from decimal import Decimal
 from typing import Any
 
 from reporter.budget import Limits
-from reporter.context import Services
+from reporter.periods import DAY, iso
 from reporter.run import report
 from tollbook import deployment
-from tollbook.catalog import money
+from tollbook.catalog import moments, money
 from tollbook.errors import TollbookError
 from tollbook.rehearsal import rehearse
 from tollbook.render.document import Block, Paragraph, Table, as_text, count
@@ -22,8 +22,12 @@ SHOWN = 50
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    how = parser.add_mutually_exclusive_group()
+    how.add_argument(
         "--dry-run", action="store_true", help="show what would be sent, and write nothing"
+    )
+    how.add_argument(
+        "--reread", metavar="DATE", help="first have this UTC day read again, for late rows"
     )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     deployment.add_arguments(parser)
@@ -32,17 +36,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     with deployment.Deployment.open(args.stack) as deployed:
         manifest, settings = deployed.manifest, deployed.settings
-        own = manifest["settings"]["accounts"]
-        services = Services(
-            deployed.http,
-            deployed.db,
-            deployed.stripe_key,
-            settings.analytics_token,
-            webhook_url=settings.alert_webhook_url,
-            accounts=deployed.database(own["database_id"])
-            if own and "database_id" in own
-            else None,
-            limits=LIMITS,
+        services = replace(
+            deployed.services(), webhook_url=settings.alert_webhook_url, limits=LIMITS
         )
         if args.dry_run:
             line = deployed.run(rehearse(manifest, replace(services, webhook_url=None)))
@@ -52,6 +47,8 @@ def run(args: argparse.Namespace) -> int:
                 "`pulumi up`."
             )
         else:
+            if args.reread:
+                _reread(deployed, args.reread)
             line = deployed.run(report(manifest, services))
     if args.json:
         print(json.dumps(line, indent=2))
@@ -61,6 +58,16 @@ def run(args: argparse.Namespace) -> int:
         for message in (*line["warnings"], *line["errors"]):
             print(message, file=sys.stderr)
     return 0 if line["ok"] else 1
+
+
+def _reread(deployed: deployment.Deployment, date: str) -> None:
+    try:
+        day = int(moments.parse_moment(date).timestamp()) // DAY * DAY
+    except TollbookError as error:
+        raise TollbookError(f"--reread: {error}") from None
+    sql = "UPDATE windows SET due_at = start WHERE start >= ? AND start < ? RETURNING start"
+    if not deployed.query(sql, day, day + DAY):
+        raise TollbookError(f"--reread: the reporter has no windows on {iso(day)[:10]}.")
 
 
 def _ran(line: dict[str, Any]) -> str:

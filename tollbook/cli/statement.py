@@ -6,16 +6,17 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from tollbook.books import options, statement_formats, statement_page
-from tollbook.books.statement import Statement, statement
+from tollbook.books import options
+from tollbook.books.statement import formats, page
+from tollbook.books.statement.statement import Statement, statement
 from tollbook.deployment import Deployment
 from tollbook.errors import TollbookError
 
 _FORMATS: dict[str, Callable[[Statement], str]] = {
-    "text": statement_formats.text,
-    "json": lambda made: json.dumps(statement_formats.as_json(made), indent=2) + "\n",
-    "csv": statement_formats.as_csv,
-    "html": statement_page.render,
+    "text": formats.text,
+    "json": lambda made: json.dumps(formats.as_json(made), indent=2) + "\n",
+    "csv": formats.as_csv,
+    "html": page.render,
 }
 _SUFFIXES = {"": "text", "txt": "text", "htm": "html"}
 
@@ -52,5 +53,5 @@ def run(args: argparse.Namespace) -> int:
             raise TollbookError(f"{args.output}: {error.strerror}") from None
         print(f"Wrote {args.output}.", file=sys.stderr)
     if made.difference and (args.output or name != "text"):
-        print(statement_formats.standing(made), file=sys.stderr)
+        print(formats.standing(made), file=sys.stderr)
     return 1 if made.difference else 0

@@ -1,14 +1,16 @@
-"""`tollbook status`: how far the reporter has read, what is waiting, and what is held and why."""
+"""`tollbook status`: how far the reporter has read, and what is waiting, held or owed."""
 
 import argparse
 import json
 from typing import Any
 
-from reporter.ledger import Ledger
+from reporter.ledger.store import Ledger
 from reporter.periods import HOUR, MINUTE, iso
-from reporter.status import status
+from reporter.watching.status import status
 from tollbook import deployment
+from tollbook.books.period import label
 from tollbook.render.document import Block, Bullets, Heading, Paragraph, Table, as_text, count
+from tollbook.render.owed import owed_blocks
 
 SHOWN = 20
 RECENT = 7 * 24 * HOUR
@@ -23,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
     with deployment.Deployment.open(args.stack) as deployed:
         found = _gather(deployed)
     print(json.dumps(found, indent=2) if args.json else as_text(_blocks(found)))
-    return 1 if found["problems"] or found["held"] else 0
+    return 1 if found["problems"] or found["held"] or found["owed"] else 0
 
 
 def _gather(deployed: deployment.Deployment) -> dict[str, Any]:
@@ -33,6 +35,7 @@ def _gather(deployed: deployment.Deployment) -> dict[str, Any]:
     settings = deployed.manifest["settings"]
     alerts = deployed.query(
         """SELECT cause, message, raised_at FROM alerts WHERE cause NOT GLOB 'standing:held:*'
+           AND cause NOT GLOB 'standing:owed:*'
            AND (cause GLOB 'standing:*' OR raised_at > ?) ORDER BY raised_at DESC, cause""",
         now - RECENT,
     )
@@ -51,6 +54,16 @@ def _gather(deployed: deployment.Deployment) -> dict[str, Any]:
         "in_doubt": standing.in_doubt,
         "held": standing.held,
         "holds": [{**group._asdict(), "advice": group.explanation} for group in standing.groups],
+        "currency": deployed.manifest["plan"]["currency"],
+        "owed": [
+            {
+                "organization": owed.organization,
+                "customer": owed.customer,
+                "period": label(deployed.manifest["plan"]["interval"], owed.period),
+                "amount": str(owed.amount),
+            }
+            for owed in standing.owed
+        ],
         "problems": problems,
         "alerts": [
             {"at": iso(row["raised_at"]), "message": row["message"]}
@@ -88,6 +101,8 @@ def _blocks(found: dict[str, Any]) -> list[Block]:
         if len(holds) > SHOWN:
             blocks.append(Paragraph("These are the largest: --json lists more."))
         blocks.append(Bullets(sorted({f"{h['reason']}: {h['advice']}." for h in holds})))
+    if found["owed"]:
+        blocks += [Heading("Owed"), *owed_blocks(found["owed"], found["currency"])]
     if alerts := found["alerts"]:
         lines = [f"{alert['at']} {alert['message']}" for alert in alerts[:SHOWN]]
         blocks += [Heading(f"{count(len(alerts), 'alert')} in the last 7 days"), Bullets(lines)]

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from reporter.periods import iso
-from reporter.status import Held
+from reporter.watching.status import Held
 from tollbook.books import figures
 from tollbook.catalog import load, money, pricing
 from tollbook.catalog.usage import Usage

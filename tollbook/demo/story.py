@@ -9,8 +9,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, TextIO
 
-from reporter.ledger import Ledger
-from reporter.status import Held, status
+from reporter.ledger.store import Ledger
+from reporter.watching.status import Held, status
 from tollbook.accounts.roster import Entry
 from tollbook.accounts.subscribing import subscribe
 from tollbook.books.period import date, minute

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple, Protocol, TypeVar
 
+from reporter.rating.credit import apply_credit
 from tollbook.catalog import money
 from tollbook.catalog.model import Catalog, Item, Plan
 from tollbook.catalog.pricing import Unpriced, price_usage
@@ -92,7 +93,7 @@ def measure(old: Bill, new: Bill, old_plan: Plan, new_plan: Plan) -> Impact:
         ]
         everyone = {*customers[0], *customers[1]}
         with_plan = [
-            sum((max(sums.get(o, _ZERO) - p.allowance, _ZERO) + p.fee for o in everyone), _ZERO)
+            sum((apply_credit(sums.get(o, _ZERO), p.allowance) + p.fee for o in everyone), _ZERO)
             for sums, p in zip(customers, (old_plan, new_plan), strict=True)
         ]
         return Impact(

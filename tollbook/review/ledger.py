@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
-from reporter import manifest, parts
-from tollbook.catalog import money, pricebook, pricing
+from reporter.rating.parts import CACHED, Cutter, Sum
+from reporter.rating.prices import Usage, named, price
+from tollbook.catalog import money, pricing
 from tollbook.catalog.model import Catalog, Plan
 from tollbook.catalog.pricing import Unpriced
 from tollbook.review.impact import Bill, Earning
@@ -21,16 +22,16 @@ Query = Callable[..., list[dict[str, Any]]]
 # A reading's id starts with its window, so this is a range of the primary key. Whole units and
 # millionths are summed apart, because SQLite would sum fractions as floats.
 _SUMS = """
-    SELECT organization, provider, model, features, basis,
+    SELECT organization, provider, model, features, invalid, basis,
         json_group_object(name, json_array(CAST(whole AS TEXT), millionths)) AS sums
-    FROM (SELECT organization, provider, model, features, basis, j.key AS name,
+    FROM (SELECT organization, provider, model, features, invalid, basis, j.key AS name,
             SUM(CAST(j.value AS INTEGER)) AS whole,
             SUM(CAST(round((j.value - CAST(j.value AS INTEGER)) * 1e6) AS INTEGER)) AS millionths
         FROM readings r, json_each(json_set(quantities, '$.requests', requests)) j
-        WHERE r.id >= ? AND r.id < ? AND NOT invalid AND reason IS NOT 'waived'
+        WHERE r.id >= ? AND r.id < ? AND invalid != 1 AND reason IS NOT 'waived'
             AND reason IS NOT 'too_large' AND reason IS NOT 'invalid_value'
-        GROUP BY 1, 2, 3, 4, 5, 6)
-    GROUP BY 1, 2, 3, 4, 5"""
+        GROUP BY 1, 2, 3, 4, 5, 6, 7)
+    GROUP BY 1, 2, 3, 4, 5, 6"""
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class _Total:
     provider: str
     model: str
     features: str
+    validity: int
     basis: frozenset[str]
     quantities: dict[str, Decimal]
 
@@ -62,7 +64,7 @@ class LedgerUsage:
                 quantities = {k: int(whole) + Decimal(part).scaleb(-6) for k, (whole, part) in sums}
                 names = row["organization"], row["provider"], row["model"], row["features"]
                 basis = frozenset(row["basis"].split(","))
-                totals.append(_Total(period, *names, basis, quantities))
+                totals.append(_Total(period, *names, row["invalid"], basis, quantities))
         used = query(
             """SELECT DISTINCT provider, model FROM readings
                WHERE id >= ? AND reason IS NOT 'waived'""",
@@ -74,58 +76,42 @@ class LedgerUsage:
         return self.used
 
     def bill(self, catalog: Catalog) -> Bill:
-        plain = {(m["provider"], m["model"]): m for m in pricebook.to_prices(catalog)["models"]}
-        sums: dict[tuple[str, str, str, int], dict[str, Decimal]] = defaultdict(dict)
+        prices = pricing.prices_of(catalog)
+        sums: pricing.Sums = defaultdict(dict)
         held: dict[tuple[str, str, str, str], int] = defaultdict(int)
         with money.exact():
             for total in self.totals:
-                who = total.organization, total.provider, total.model
-                requests = int(total.quantities["requests"])
-                try:
-                    if (model := catalog.find(total.provider, total.model)) is None:
-                        raise parts.Unbillable("unknown_model")
-                    data = plain[model.provider, model.id]
-                    cut = parts.cut(data, *self._as_if_read(data, total))
-                except parts.Unbillable as reason:
-                    held[*who, str(reason)] += requests
-                    continue
-                if cut.keys() - parts.billed_parts(data):
-                    held[*who, "unpriced_measure"] += requests
-                period = sums[total.organization, model.provider, model.id, total.period]
-                for part, quantity in cut.items():
-                    period[part] = period.get(part, 0) + quantity
-            lines = [line for key, cut in sums.items() for line in _lines(catalog, *key[:3], cut)]
+                usage = self._as_if_read(prices.find(total.provider, total.model), total)
+                outcome = price(usage, [(0, prices)], CACHED)
+                if outcome.held:
+                    who = total.organization, total.provider, total.model
+                    held[*who, outcome.held.value] += usage.requests
+                for each in outcome.priced:
+                    used = sums[total.organization, total.provider, each.model, total.period]
+                    used |= {part: used.get(part, 0) + n for part, n in each.parts.items()}
+            lines = [
+                Earning(line.organization, line.item, line.amount, line.cost)
+                for _, _, line in pricing.lines_of(catalog, sums)
+            ]
         return Bill(lines, tuple(Unpriced(*key, count) for key, count in sorted(held.items())))
 
-    def _as_if_read(
-        self, model: manifest.Model, total: _Total
-    ) -> tuple[dict[str, str], int, str, set[str]]:
+    def _as_if_read(self, cutter: Cutter | None, total: _Total) -> Usage:
         """The ledger holds sums, so a new threshold or block size cannot be applied exactly."""
-        quantities = dict(total.quantities)
-        needed = parts.columns_needed(model, total.basis)
-        for column in needed - total.basis:
-            name, _, block = column.partition("/")
-            if block:
-                quantities[column] = quantities.get(name, Decimal(0)) * 1000 / int(block)
-                lacks = "each request's length, so rounding up to blocks is left out"
-            elif ">" in column:
-                lacks = "which requests were above the threshold, so all count as short"
-            else:
-                lacks = f"{column}, so it counts as zero"
-            subject = f"{model['provider']}/{model['model']}"
-            self.caveats.add(f"Estimate for {subject}: the ledger did not record {lacks}.")
-        texts = {name: money.plain(quantity) for name, quantity in quantities.items()}
-        return texts, int(quantities["requests"]), total.features, needed | total.basis
-
-
-def _lines(
-    catalog: Catalog, organization: str, provider: str, name: str, cut: dict[str, Decimal]
-) -> list[Earning]:
-    model, lines = catalog.find(provider, name), []
-    for item in model.items if model else ():
-        used = {part: cut[part] for part in item.costs if part in cut}
-        if quantity := money.whole(sum(used.values(), Decimal(0))):
-            amount = pricing.amount(item, quantity)
-            cost = sum((size * item.costs[part] for part, size in used.items()), Decimal(0))
-            lines.append(Earning(organization, item, amount, cost))
-    return lines
+        sums, basis = dict(total.quantities), set(total.basis)
+        while cutter and (lacking := cutter.lacks(basis, CACHED)):
+            derived = {each.name: each for each in cutter.sums(basis)}
+            for name in lacking:
+                each = derived.get(name, Sum(name))
+                if each.block:
+                    sums[name] = sums.get(each.column, Decimal(0)) * 1000 / each.block
+                    lacks = "each request's length, so rounding up to blocks is left out"
+                elif each.above is not None:
+                    lacks = "which requests were above the threshold, so all count as short"
+                else:
+                    lacks = f"{name}, so it counts as zero"
+                subject = f"{total.provider}/{cutter.model['model']}"
+                self.caveats.add(f"Estimate for {subject}: the ledger did not record {lacks}.")
+            basis |= lacking
+        features = named(total.features)
+        requests = int(sums["requests"])
+        return Usage(total.provider, total.model, features, total.validity, requests, sums, basis)

@@ -5,8 +5,8 @@ This runs before the ledger is migrated, so it must be able to read every earlie
 
 from dataclasses import dataclass
 
-from reporter import releases
 from reporter.database import Database
+from reporter.ledger import releases
 from reporter.manifest import Manifest, Prices
 from reporter.periods import DAY
 

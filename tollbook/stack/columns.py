@@ -4,8 +4,9 @@ A column is *decided* once it is mapped to a place, or to `none`: the gateway ha
 """
 
 from collections.abc import Collection, Iterable, Sequence
-from decimal import Decimal
 
+from reporter.rating.parts import Cutter
+from tollbook.catalog import pricebook
 from tollbook.catalog.model import Catalog, Model
 from tollbook.errors import TollbookError
 
@@ -46,8 +47,8 @@ def undecided(catalogs: Sequence[Catalog], decided: Collection[str]) -> str | No
     for column in _USUAL_PLACES:
         if column in decided:
             continue
-        held = {_name(model) for model in models if _is_held_without(model, column)}
-        dearer = {_name(model) for model in models if column in _prices(model)} - held
+        held = {_name(model) for model in models if column in _cutter(model).lacks((), ())}
+        dearer = {_name(model) for model in models if column in _cutter(model).billed} - held
         if held:
             lines.append(
                 f"Without {column}, ALL usage of these models is held, and not billed: "
@@ -65,17 +66,8 @@ def undecided(catalogs: Sequence[Catalog], decided: Collection[str]) -> str | No
     return "\n".join(["The rates need columns that tollbook:columns does not map.", *lines])
 
 
-def _is_held_without(model: Model, column: str) -> bool:
-    """The reporter holds usage that it might bill short."""
-    prices = _prices(model)
-    if column not in _CACHES or "input" not in prices:
-        return column in prices
-    apart = not model.input_includes_cached
-    return apart or prices.get(column, prices["input"]) > prices["input"]
-
-
-def _prices(model: Model) -> dict[str, Decimal]:
-    return {part: item.unit_amount for item in model.items for part in item.costs}
+def _cutter(model: Model) -> Cutter:
+    return Cutter(pricebook.to_model(model))
 
 
 def _remedies(column: str) -> str:

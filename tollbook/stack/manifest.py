@@ -1,10 +1,16 @@
 """The reporter's manifest: drafted from the catalog, then dated by the ledger's own clock."""
 
+import asyncio
 from collections.abc import Sequence
+from contextlib import suppress
 
-from reporter import releases, schema
+from reporter import schema
 from reporter.database import Database
+from reporter.ledger import releases
 from reporter.manifest import FORMAT, Cloudflare, Manifest, Plan, Release, Settings, Stripe
+
+# In seconds. Most runs take a few.
+PATIENCE, PAUSE = 120, 2
 
 
 def draft(
@@ -36,7 +42,7 @@ def dated(undated: Manifest, published_at: int, effective_at: int) -> Manifest:
 
 async def publish(db: Database, undated: Manifest) -> Manifest:
     """Migrate the ledger and record the manifest. Repeating it moves no date."""
-    await schema.migrate(db)
+    await _migrate(db)
     now = int((await db.query("SELECT unixepoch() AS now"))[0]["now"])
     stored = await releases.published(db)
     history = await releases.History.load(db)
@@ -50,6 +56,16 @@ async def publish(db: Database, undated: Manifest) -> Manifest:
     manifest = dated(undated, published_at, effective_at)
     await releases.publish(db, manifest)
     return manifest
+
+
+async def _migrate(db: Database) -> None:
+    """It waits for a run of the earlier release to end."""
+    for _ in range(PATIENCE // PAUSE):
+        with suppress(schema.LedgerBusy):
+            await schema.migrate(db)
+            return
+        await asyncio.sleep(PAUSE)
+    await schema.migrate(db)
 
 
 def _split(schedule: Sequence[Release], moment: int) -> tuple[Release, list[Release]]:

@@ -29,7 +29,7 @@ EXTRA_COLUMNS = {
 
 _BLOBS = ", ".join(f"blobs[{n}] AS blob{n}" for n in range(1, 21))
 _DOUBLES = ", ".join(f"reinterpretAsFloat64(doubles[{n}]) AS double{n}" for n in range(1, 21))
-_ONE_INDEX = re.compile(r"\bindex1\s*=\s*'")
+_ONE_INDEX = re.compile(r"\bindex1\)?\s*=\s*'")
 _lock = threading.RLock()
 
 

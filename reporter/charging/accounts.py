@@ -1,0 +1,149 @@
+"""Which Stripe customer paid for an organization at a moment, and under which subscription."""
+
+import json
+import zlib
+from collections.abc import Iterable
+
+from reporter.budget import CountedDatabase
+from reporter.context import Run
+from reporter.periods import HOUR
+from reporter.stripe_api import StripeError
+from reporter.subscriptions import Subscription, subscription_at
+
+MAX_LOOKUPS = 300
+
+
+def in_turn(run: Run, names: Iterable[str]) -> list[str]:
+    """A different order in each run, so that the unsubscribed cannot use up every lookup."""
+    return sorted(names, key=lambda name: zlib.crc32(f"{run.began}{name}".encode()))
+
+
+class Accounts:
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._payers: dict[str, list[tuple[int, str]]] = {}
+        self._subscriptions: dict[str, list[Subscription]] = {}
+        self._lookups = 0
+        # No window before this has been read since the last run looked at a user's own table.
+        self._unread = int(run.state.get("cursor", 0))
+
+    def payer(self, organization: str, moment: int) -> Subscription | str:
+        """The customer of that time, or else the first later one; or why there is none."""
+        payers = self._payers[organization]
+        first = max((n for n, (since, _) in enumerate(payers) if since <= moment), default=0)
+        for _, customer in payers[first:]:
+            if self._subscriptions[customer]:
+                return self.subscription(customer, moment)
+        return "not_subscribed" if payers else "unknown_organization"
+
+    def subscription(self, customer: str, moment: int) -> Subscription:
+        return subscription_at(self._subscriptions[customer], moment)
+
+    async def load(self, organizations: Iterable[str]) -> None:
+        if wanted := sorted(set(organizations) - self._payers.keys()):
+            ambiguous = await self._follow_own_table(wanted)
+            rows = await self._run.ledger.select(
+                ("organization", "since", "customer"),
+                "payers WHERE organization IN (SELECT value FROM json_each(?)) ORDER BY since",
+                wanted,
+            )
+            await self.load_customers(customer for _, _, customer in rows)
+            self._payers |= {name: [] for name in wanted}
+            for name, since, customer in rows:
+                if name not in ambiguous:
+                    self._payers[name].append((since, customer))
+            await self._confirm({customer for _, _, customer in rows if customer})
+
+    async def load_customers(self, customers: Iterable[str]) -> None:
+        if wanted := sorted(set(customers) - self._subscriptions.keys()):
+            rows = await self._run.ledger.select(
+                Subscription._fields,
+                "subscriptions WHERE customer IN (SELECT value FROM json_each(?)) ORDER BY since",
+                wanted,
+            )
+            self._subscriptions |= {name: [] for name in wanted}
+            for row in rows:
+                self._subscriptions[row[0]].append(Subscription(*row))
+
+    async def _follow_own_table(self, wanted: list[str]) -> set[str]:
+        """Date what a user's own table says. Returns the organizations that it lists twice."""
+        run, table = self._run, self._run.settings["accounts"]
+        if table is None:
+            return set()
+        name, organization, customer = (
+            '"{}"'.format(text.replace('"', '""'))
+            for text in (table["table"], table["organization"], table["customer"])
+        )
+        own = run.services.accounts
+        rows = await (CountedDatabase(own, run.budget) if own else run.ledger).query(
+            f"""SELECT CAST(t.{organization} AS TEXT) AS name,
+                json_group_array(DISTINCT CAST(t.{customer} AS TEXT)) AS customers FROM {name} t
+                WHERE t.{organization} IN (SELECT value FROM json_each(?)) AND t.{customer} != ''
+                GROUP BY 1""",
+            wanted,
+        )
+        listed = {row["name"]: json.loads(row["customers"]) for row in rows}
+        # The table does not say when it changed, so a change covers the usage that was unread.
+        await run.ledger.query(
+            """REPLACE INTO payers SELECT name, iif(latest IS NULL, 0, max(latest, 0 + ?2)), own
+               FROM (SELECT key AS name, value AS own,
+                   (SELECT max(since) FROM payers WHERE organization = j.key) AS latest
+                   FROM json_each(?1) j)
+               WHERE own IS NOT (SELECT customer FROM payers
+                   WHERE organization = name AND since = latest)""",
+            {name: customers[0] for name, customers in listed.items() if len(customers) == 1},
+            max(self._unread, run.period(run.began)[0]),
+        )
+        return {name for name, customers in listed.items() if len(customers) > 1}
+
+    async def _confirm(self, customers: set[str]) -> None:
+        """Ask Stripe about those whom `tollbook subscribe` did not record."""
+        run = self._run
+        unsure = (name for name in customers if not self._subscriptions[name])
+        found: dict[str, list[Subscription]] = {}
+        for customer in in_turn(run, unsure):
+            if self._lookups >= MAX_LOOKUPS or not run.budget.within("accounts"):
+                break
+            self._lookups += 1
+            try:
+                if subscriptions := await run.stripe.subscriptions(customer):
+                    found[customer] = subscriptions
+            except StripeError as error:
+                run.fail("accounts", error)
+        await record(run, found)
+        self._subscriptions |= found
+
+
+async def record(run: Run, found: dict[str, list[Subscription]]) -> None:
+    """Keep what Stripe said of these customers, and bring `billing_accounts` into line."""
+    if not found:
+        return
+    subscriptions = [each for some in found.values() for each in some]
+    await run.ledger.query(
+        f"""REPLACE INTO subscriptions ({", ".join(Subscription._fields)})
+            SELECT {", ".join(f"value ->> {n}" for n in range(len(Subscription._fields)))}
+            FROM json_each(?)""",
+        subscriptions,
+    )
+    # Stripe may not list a subscription that is new. Any other that it does not list is gone.
+    unlisted = """customer IN (SELECT value FROM json_each(?1)) AND since < 0 + ?3
+        AND (customer, since) NOT IN (SELECT value ->> 0, value ->> 1 FROM json_each(?2))"""
+    for change, some in (
+        ("DELETE FROM subscriptions WHERE", [name for name in found if found[name]]),
+        (
+            "UPDATE subscriptions SET until = unixepoch() WHERE until IS NULL AND",
+            [name for name in found if not found[name]],
+        ),
+    ):
+        if some:
+            await run.ledger.query(f"{change} {unlisted}", some, subscriptions, run.began - HOUR)
+    await run.ledger.query(
+        """REPLACE INTO billing_accounts SELECT organization, customer, now FROM (
+               SELECT organization, customer, (SELECT max(since) FROM subscriptions s
+                   WHERE s.customer = p.customer AND s.until IS NULL) AS now
+               FROM payers p WHERE customer IN (SELECT value FROM json_each(?))
+               AND since = (SELECT max(since) FROM payers WHERE organization = p.organization))
+           WHERE NOT EXISTS (SELECT 1 FROM billing_accounts WHERE organization_id = organization
+               AND stripe_customer_id = customer AND subscribed_at IS now)""",
+        list(found),
+    )

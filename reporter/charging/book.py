@@ -1,0 +1,176 @@
+"""Posting facts. Each becomes one charge: what is due with it, less what was sent before it."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from reporter.charging.accounts import Accounts
+from reporter.charging.routing import Router
+from reporter.context import Run
+from reporter.ledger.rows import Charge, Move, Status
+from reporter.ledger.tallies import Count, Period, Tally
+from reporter.manifest import Item
+from reporter.periods import DAY
+from reporter.rating import amounts, credit
+from reporter.rating.amounts import METER_UNIT, text, whole
+from reporter.rating.parts import ZERO
+
+_ON_THE_METER = (Status.PENDING, Status.SENT, Status.DOUBT, Status.HELD)
+_CANCELLING = (Status.OWED, "cancel")
+
+
+class Fact(NamedTuple):
+    """Usage, or an adjustment to it."""
+
+    charge: Charge  # but for its numbers and its delivery
+    item: Item
+    quantity: Decimal = ZERO
+    money: Decimal = ZERO
+
+
+def identifier(*names: object) -> str:
+    return "tb_" + hashlib.sha256("\0".join(map(str, names)).encode()).hexdigest()[:32]
+
+
+class Book:
+    """Changes that wait for `commit`. `load` what they touch first."""
+
+    def __init__(self, run: Run, accounts: Accounts) -> None:
+        self._run = run
+        self._accounts = accounts
+        self.router = Router(run, accounts, self.allowance)
+        self.tallies: dict[Count, Tally] = {}
+        self.periods: dict[tuple[str, int], Period] = {}
+        self.charges: list[Charge] = []
+        self._moves: list[Move] = []
+        self._stored: dict[tuple[str, int], tuple[object, ...] | None] = {}
+        self._spend: Counter[tuple[str, int]] = Counter()
+
+    def bounds(self, customer: str, moment: int) -> tuple[int, int]:
+        subscription = self._accounts.subscription(customer, moment)
+        return subscription.period(self._run.plan["interval"], moment)
+
+    def period(self, customer: str, moment: int) -> Period:
+        return self.periods[customer, self.bounds(customer, moment)[0]]
+
+    def allowance(self, customer: str, moment: int) -> int:
+        return self.period(customer, moment).allowance
+
+    def count(self, charge: Charge) -> Count:
+        start = self.bounds(charge.customer, charge.used_at)[0]
+        since = self._run.history.counted_since(start, charge.rated_at)
+        return Count(charge.customer, start, since, charge.provider, charge.model, charge.measure)
+
+    async def load(self, charges: Iterable[Charge], *, tallies: bool = True) -> None:
+        """The tallies of these charges, and every period that they could be billed in."""
+        run, charges = self._run, list(charges)
+        await self.load_periods(
+            (c.customer, moment) for c in charges for moment in (c.used_at, c.timestamp, run.began)
+        )
+        await self.router.load({charge.customer for charge in charges})
+        if tallies and (wanted := sorted(set(map(self.count, charges)) - self.tallies.keys())):
+            same = " AND ".join(
+                f"t.{name} = j.value ->> {n}" for n, name in enumerate(Count._fields)
+            )
+            rows = await run.ledger.select(
+                ("j.key", "spans", "adjusted", "sent"),
+                f"json_each(?) j CROSS JOIN tallies t ON {same}",
+                wanted,
+            )
+            self.tallies |= {count: Tally() for count in wanted}
+            self.tallies |= {wanted[n]: Tally.read(*columns) for n, *columns in rows}
+
+    async def load_periods(self, moments: Iterable[tuple[str, int]]) -> None:
+        moments = set(moments)
+        await self._accounts.load_customers(customer for customer, _ in moments)
+        bounds = {(customer, *self.bounds(customer, at)): at for customer, at in moments}
+        if not (wanted := sorted(each for each in bounds if each[:2] not in self.periods)):
+            return
+        for n, granted, *row in await self._run.ledger.select(
+            ("j.key", "a.amount", *(f"p.{name}" for name in Period.COLUMNS.split())),
+            """json_each(?) j
+               LEFT JOIN periods p ON p.customer = j.value ->> 0 AND p.start = j.value ->> 1
+               LEFT JOIN allowances a ON a.customer = j.value ->> 0
+                   AND a.period_start = j.value ->> 1""",
+            wanted,
+        ):
+            customer, start, until = wanted[n]
+            period = Period.read(row) if row[0] is not None else Period(customer, start, until)
+            since = self._accounts.subscription(customer, bounds[wanted[n]]).since
+            planned = credit.allowance(self._run.allowances, start, until, since)
+            period.allowance = planned if granted is None else granted
+            self.periods[customer, start] = period
+            self._stored[customer, start] = period.columns()
+
+    def rate(self, fact: Fact, withdrawn: Decimal = ZERO) -> Charge:
+        """Add a fact to what is due. `withdrawn`: the amount of a charge that it takes back."""
+        charge, run = fact.charge, self._run
+        tally, period = (
+            self.tallies[self.count(charge)],
+            self.period(charge.customer, charge.used_at),
+        )
+        # A closed period moves only by what the fact adds, whatever was sent for it before.
+        before = (tally.due() if run.closed(period.until) else tally.sent) - withdrawn
+        release = run.history.applied(charge.catalog, charge.rated_at)
+        quantity = tally.add(release, amounts.price_of(fact.item), fact.quantity)
+        tally.adjusted += fact.money
+        amount = tally.due() - before
+        tally.sent += amount - withdrawn
+        period.due -= withdrawn
+        # From the period's total, so that fractions of the meter's unit add up.
+        metered = whole((period.due + amount) / METER_UNIT) - whole(period.due / METER_UNIT)
+        period.due += amount
+        self._spend[_day(charge, period)] += round(amount * 10_000) - round(withdrawn * 10_000)
+        return charge._replace(
+            period=period.start,
+            quantity=quantity,
+            value=metered if run.prepriced else quantity,
+            amount=text(amount),
+            amount_e4=round(amount * 10_000),
+        )
+
+    def write(self, charge: Charge) -> None:
+        self.charges.append(charge)
+        self.place(charge, 1)
+
+    def move(self, charge: Charge, status: str, reason: str | None, method: str | None) -> None:
+        self._moves.append(Move(charge.identifier, charge.status, status, reason, method))
+        self.place(charge, -1)
+        self.place(charge._replace(status=status, method=method), 1)
+
+    def place(self, charge: Charge, sign: int) -> None:
+        """Count a charge toward the invoice that it is on, or toward what is owed."""
+        amount = sign * Decimal(charge.amount)
+        if charge.status in _ON_THE_METER or (charge.status, charge.method) == _CANCELLING:
+            period = self.period(charge.customer, charge.timestamp)
+            period.metered += amount
+            period.unsure |= charge.reason == "restored"
+        elif charge.status == Status.OWED:
+            self.period(charge.customer, charge.used_at).unsettled += amount
+
+    async def commit(self, **more: Any) -> None:
+        run = self._run
+        periods = {key: period.columns() for key, period in self.periods.items()}
+        touched = {count[:2] for count in self.tallies}
+        await run.ledger.commit(
+            moves=self._moves,
+            charges=self.charges,
+            tallies=[(*count, *tally.columns()) for count, tally in self.tallies.items()],
+            periods=[r for key, r in periods.items() if r != self._stored[key] or key in touched],
+            spend=[(*key, amount) for key, amount in self._spend.items() if amount],
+            combinations=self.router.new_combinations,
+            **more,
+        )
+        self._stored |= periods
+        run.state.update(more.get("state", {}))
+        run.counts["charged"] += len(self.charges)
+        run.counts["carried"] += sum(charge.carried for charge in self.charges)
+        for written in (self.charges, self._moves, self._spend, self.router.new_combinations):
+            written.clear()
+
+
+def _day(charge: Charge, period: Period) -> tuple[str, int]:
+    """A day of `spend`. A period that begins at another hour than midnight cuts it in two."""
+    return charge.organization, max(charge.used_at // DAY * DAY, period.start)

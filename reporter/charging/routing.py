@@ -1,0 +1,112 @@
+"""How a charge reaches the customer: on its own invoice, on a later one, or not as an event."""
+
+import json
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+
+from reporter.charging.accounts import Accounts
+from reporter.context import OLDEST_EVENT, Run
+from reporter.ledger.rows import Charge, Status
+from reporter.rating import amounts
+from reporter.rating.prices import Catalog
+
+# A meter event's value has at most 15 digits.
+MAX_VALUE = 10**15 - 1
+
+
+class Router:
+    def __init__(self, run: Run, accounts: Accounts, allowance: Callable[[str, int], int]) -> None:
+        self._run = run
+        self._accounts = accounts
+        self._allowance = allowance
+        self._today: Catalog
+        self._combinations: dict[str, set[tuple[str, str]]] = {}
+        self.new_combinations: list[tuple[str, str, str]] = []
+
+    async def load(self, customers: Iterable[str]) -> None:
+        self._today = await self._run.history.at(self._run.began)
+        wanted = sorted(set(customers) - self._combinations.keys())
+        if self._run.prepriced or not wanted:
+            return
+        rows = await self._run.ledger.query(
+            """SELECT customer, json_group_array(json_array(provider, meter_value)) AS used
+               FROM combinations WHERE customer IN (SELECT value FROM json_each(?)) GROUP BY 1""",
+            wanted,
+        )
+        used = {row["customer"]: json.loads(row["used"]) for row in rows}
+        self._combinations |= {name: set(map(tuple, used.get(name, ()))) for name in wanted}
+
+    def route(self, charge: Charge) -> Charge:
+        """The charge with its timestamp and its status."""
+        run = self._run
+        subscription = self._accounts.subscription(charge.customer, charge.used_at)
+        end = subscription.period(run.plan["interval"], charge.used_at)[1]
+        # Stripe prices no event that is older than the subscription, or than its rate.
+        rated = 0 if run.prepriced else charge.rated_at
+        stamp = max(charge.used_at, subscription.since, rated)
+        own = charge._replace(timestamp=min(stamp, end - 1), carried=0, reason=None)
+        if charge.window_end <= run.restored and charge.kind != "adjustment":
+            # It may have been sent before the ledger was restored. Stripe's totals will tell.
+            return own._replace(status=Status.SENT, reason="restored")
+        owed = own._replace(status=Status.OWED)
+        if subscription.ended(max(stamp, run.began)) or abs(charge.value) > MAX_VALUE:
+            return owed
+        if stamp < end and not run.closed(end):
+            if run.now() - stamp <= OLDEST_EVENT:
+                return self._event(own)
+            later = min(run.began, end - 1)
+            same_line = run.history.counted_since(0, later) == run.history.counted_since(0, stamp)
+            if same_line or self._priced_alike(charge):
+                return self._event(own._replace(timestamp=later, carried=1))
+        elif self._may_carry(charge):
+            return self._event(own._replace(timestamp=max(stamp, run.began), carried=1))
+        return owed
+
+    def _may_carry(self, charge: Charge) -> bool:
+        """Only where the later invoice will charge exactly this amount for it."""
+        moments = charge.used_at, self._run.began
+        allowance = any(self._allowance(charge.customer, moment) for moment in moments)
+        obstacle = self._obstacle(charge)
+        return charge.value >= 0 and not allowance and not obstacle and self._priced_alike(charge)
+
+    def _priced_alike(self, charge: Charge) -> bool:
+        if self._run.prepriced:
+            return True
+        item = self._today.metered.get((charge.provider, charge.meter_value))
+        if item is None or not amounts.is_flat(item):
+            return False
+        return charge.value * Decimal(item["unit_amount"]) == Decimal(charge.amount)
+
+    def _obstacle(self, charge: Charge) -> str | None:
+        if self._run.prepriced:
+            return None
+        if not self._today.find(charge.provider, charge.model):
+            return "removed_model"
+        used = self._combinations[charge.customer]
+        full = len(used) >= self._run.settings["max_combinations"]
+        known = (charge.provider, charge.meter_value) in used
+        return "combination_limit" if full and not known else None
+
+    def _event(self, charge: Charge) -> Charge:
+        if not charge.value:
+            return charge._replace(status=Status.SENT)
+        if obstacle := self._obstacle(charge):
+            return charge._replace(status=Status.HELD, reason=obstacle)
+        combination = charge.provider, charge.meter_value
+        if not self._run.prepriced and combination not in self._combinations[charge.customer]:
+            self._combinations[charge.customer].add(combination)
+            self.new_combinations.append((charge.customer, *combination))
+        return charge._replace(status=Status.PENDING)
+
+    def warnings(self) -> dict[str, str]:
+        """For customers that gained a combination and are near Stripe's limit."""
+        limit = self._run.settings["max_combinations"]
+        counts = {name: len(self._combinations[name]) for name, _, _ in self.new_combinations}
+        return {
+            f"combinations:{customer}": (
+                f"Customer {customer} has used {count} of the {limit} model combinations that "
+                "Stripe allows. Usage of further models will be held."
+            )
+            for customer, count in counts.items()
+            if count >= limit * 4 // 5
+        }

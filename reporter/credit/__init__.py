@@ -1,0 +1,1 @@
+"""The allowance, prepaid credit, and the balances that a gateway reads."""

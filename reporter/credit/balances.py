@@ -1,0 +1,133 @@
+"""The table from which a gateway reads spend, balance and `blocked`.
+
+Spend and budget are the organization's. Credit is the customer's, and its organizations share it.
+"""
+
+import json
+from decimal import Decimal
+from typing import Any
+
+from reporter.charging.accounts import Accounts
+from reporter.charging.book import Book
+from reporter.context import Run
+from reporter.ledger.store import PAGE
+from reporter.ledger.tallies import Period
+from reporter.periods import DAY
+from reporter.rating.amounts import text, whole
+from reporter.rating.credit import Pack, apply_credit, draw
+from reporter.rating.parts import ZERO
+from reporter.watching.alerts import money, notice, quoted
+
+BUDGET_MARKS = (100, 80, 50)
+SPIKE_DAYS = 14
+# In major units a day: below this, a jump is not worth an alert.
+SPIKE_FLOOR = 10
+
+_STALE = f"""WITH stale AS (SELECT organization_id AS name, stale, coalesce((SELECT customer
+        FROM payers WHERE organization = organization_id ORDER BY since DESC LIMIT 1), '') AS payer
+        FROM balances WHERE stale > 0 AND organization_id > ?1 ORDER BY 1 LIMIT {PAGE})
+    SELECT name, stale, payer, coalesce(c.packs, '{{}}') AS packs,
+        (SELECT json_group_array(json_array(day, amount_e4)) FROM spend
+            WHERE organization = name AND day >= 0 + ?2) AS days,
+        (SELECT json_group_array(start) FROM periods WHERE customer = payer
+            AND until > coalesce(c.spent_through, 0) AND until <= 0 + ?3
+            AND c.customer IS NOT NULL) AS uninvoiced,
+        (SELECT json_group_object(stripe_grant_id, json_array(amount, effective_at, expires_at))
+            FROM payers p JOIN credits USING (organization) WHERE p.customer = payer
+            AND p.since = (SELECT max(since) FROM payers WHERE organization = p.organization
+                AND since <= effective_at)) AS bought
+    FROM stale LEFT JOIN customers c ON c.customer = payer ORDER BY name"""
+
+
+async def update_balances(run: Run, accounts: Accounts) -> None:
+    terms = str(run.manifest["published_at"])
+    await run.ledger.query(
+        "UPDATE balances SET stale = stale + 1 WHERE period_end <= 0 + ? OR ? = 'true'",
+        run.began,
+        run.state.get("balances") != terms,
+    )
+    if run.state.get("balances") != terms:
+        await run.remember(balances=terms)
+    # No period that is under way began before the previous calendar period.
+    since = min(run.period(run.period(run.began)[0] - 1)[0], run.began - (SPIKE_DAYS + 1) * DAY)
+    after = ""
+    while run.may("balances") and (rows := await run.ledger.query(_STALE, after, since, run.began)):
+        book = Book(run, accounts)
+        await book.load_periods(
+            (row["payer"], moment)
+            for row in rows
+            for moment in (run.began, *json.loads(row["uninvoiced"]))
+        )
+        findings: dict[str, str] = {}
+        updates = [_update(run, accounts, book, row, findings) for row in rows]
+        await notice(run, findings)
+        await run.ledger.fenced(
+            """UPDATE balances SET stale = max(stale - (j.value ->> 1), 0), spend = j.value ->> 2,
+               budget = j.value ->> 3, balance = j.value ->> 4, blocked = j.value ->> 5,
+               period_start = j.value ->> 6, period_end = j.value ->> 7, updated_at = ?2
+               FROM json_each(?1) j WHERE organization_id = j.value ->> 0 AND {running}""",
+            updates,
+            run.began,
+        )
+        if len(rows) < PAGE:
+            return
+        after = rows[-1]["name"]
+
+
+def _update(
+    run: Run, accounts: Accounts, book: Book, row: dict[str, Any], findings: dict[str, str]
+) -> tuple[object, ...]:
+    name, customer, budgets = row["name"], row["payer"], run.plan["budgets"]
+    now = book.period(customer, run.began)
+    days = [(day, Decimal(amount).scaleb(-4)) for day, amount in json.loads(row["days"])]
+    spent = sum((amount for day, amount in days if day >= now.start), ZERO)
+    # A pack that was just bought counts before Stripe lists it.
+    packs = json.loads(row["bought"]) | json.loads(row["packs"])
+    earlier = [book.period(customer, start) for start in sorted(json.loads(row["uninvoiced"]))]
+    balance = _balance([Pack(*pack) for pack in packs.values()], earlier, now)
+    budget = budgets["organizations"].get(name, budgets["default"])
+    over = budget is not None and spent >= Decimal(budget)
+    if budget is not None and spent > 0:
+        mark = next((m for m in BUDGET_MARKS if spent * 100 >= Decimal(budget) * m), None)
+        if mark:
+            findings[f"budget:{name}:{now.start}:{budget}:{mark}"] = (
+                f"{quoted(name)} has reached {mark}% of its budget: {money(run, spent)} of "
+                f"{money(run, Decimal(budget))}.{' It is now blocked.' if over else ''}"
+            )
+    findings |= _spike(run, name, days)
+    blocked = over or (budgets["block_without_credit"] and balance <= 0)
+    return (
+        name,
+        row["stale"],
+        text(spent),
+        budget,
+        text(balance),
+        int(blocked),
+        now.start,
+        now.until,
+    )
+
+
+def _balance(packs: list[Pack], uninvoiced: list[Period], now: Period) -> Decimal:
+    for period in uninvoiced:
+        payable = apply_credit(max(whole(period.metered), 0), period.allowance - period.missed)
+        packs = draw(packs, period.until, payable)
+    credit = now.allowance + sum(pack.left for pack in packs if pack.serves(now.until))
+    return apply_credit(Decimal(credit), max(now.metered + now.unsettled, ZERO))
+
+
+def _spike(run: Run, name: str, days: list[tuple[int, Decimal]]) -> dict[str, str]:
+    today = run.began // DAY * DAY
+    before = [(day, amount) for day, amount in days if today - SPIKE_DAYS * DAY <= day < today]
+    spent = sum((amount for day, amount in days if day >= today), ZERO)
+    if not before or spent < SPIKE_FLOOR * 10 ** run.plan["minor_digits"]:
+        return {}
+    usual = sum((amount for _, amount in before), ZERO) / len({day // DAY for day, _ in before})
+    if spent <= usual * run.settings["spike_factor"]:
+        return {}
+    return {
+        f"spike:{name}:{today}": (
+            f"{quoted(name)} has spent {money(run, spent)} today, "
+            f"against {money(run, usual)} on a usual day."
+        )
+    }

@@ -1,0 +1,81 @@
+"""Taking Stripe's totals as sent, for a period in which the ledger may be wrong about them."""
+
+from decimal import Decimal
+
+from reporter.charging.accounts import Accounts
+from reporter.charging.book import Book
+from reporter.context import Run
+from reporter.ledger.rows import UNSURE
+from reporter.ledger.tallies import Period
+from reporter.manifest import Item
+from reporter.periods import HOUR, MINUTE
+from reporter.rating import amounts
+from reporter.rating.parts import ZERO
+from reporter.stripe_api import StripeError
+
+PERIODS_A_RUN = 200
+
+
+async def compare_totals(run: Run, accounts: Accounts) -> None:
+    """What the ledger has as sent and Stripe does not is owed, and likewise the reverse."""
+    unsure = await run.ledger.select(
+        ("customer", "start"),
+        f"""periods INDEXED BY periods_unsure WHERE unsure = 1
+            ORDER BY random() LIMIT {PERIODS_A_RUN}""",
+    )
+    if not unsure or not run.may_send:
+        return
+    book = Book(run, accounts)
+    await book.load_periods((customer, start) for customer, start in unsure)
+    for customer, start in unsure:
+        if not run.may("compare"):
+            break
+        period = book.period(customer, start)
+        try:
+            astray = await _astray(run, period)
+        except StripeError as error:
+            run.fail("compare", error)
+            continue
+        if astray is not None:
+            period.unsettled += astray - period.astray
+            period.metered -= astray - period.astray
+            period.astray, period.unsure = astray, False
+    await book.commit()
+
+
+async def _astray(run: Run, period: Period) -> Decimal | None:
+    """None while Stripe's summaries may not be final."""
+    # Events bear the start of their window, so those of the last hours are still being sent.
+    end = period.until
+    if not run.closed(end):
+        end = min(end, max(run.quiet() - 2 * HOUR, run.restored + MINUTE))
+    start, end = period.start // MINUTE * MINUTE, end // MINUTE * MINUTE
+    if start >= end:
+        return None
+    counted = await run.stripe.totals(period.customer, start, end)
+    keys = "'' AS provider, '' AS name" if run.prepriced else "provider, meter_value AS name"
+    rows = await run.ledger.query(
+        f"""SELECT {keys}, CAST(sum(iif(status = 'sent', value, 0)) AS TEXT) AS sent,
+                max({UNSURE} OR status = 'sent' AND attempted_at > 0 + ?) AS moving
+            FROM charges WHERE customer = ? AND timestamp >= ? AND timestamp < ? GROUP BY 1, 2""",
+        run.quiet(),
+        period.customer,
+        start,
+        end,
+    )
+    if any(row["moving"] for row in rows):
+        return None
+    sent = {(row["provider"], row["name"]): int(row["sent"]) for row in rows}
+    if run.prepriced:
+        return (sum(sent.values()) - sum(counted.values())) * amounts.METER_UNIT
+    items: dict[tuple[str, str], Item] = {}
+    for _, catalog in await run.history.between(start, end - 1):
+        items |= catalog.metered
+    return sum(
+        (
+            amounts.amount(items[key], sent.get(key, 0))
+            - amounts.amount(items[key], counted.get(key, 0))
+            for key in items.keys() & {*sent, *counted}
+        ),
+        ZERO,
+    )

@@ -1,0 +1,96 @@
+"""The sums from which a customer's period is rated, without reading its charges again."""
+
+import json
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from reporter.manifest import Price
+from reporter.rating import amounts
+from reporter.rating.amounts import text, whole
+from reporter.rating.credit import apply_credit
+from reporter.rating.parts import ZERO
+
+
+class Count(NamedTuple):
+    """What tiers and packages are counted over."""
+
+    customer: str
+    period: int
+    since: int  # the period's start; on a rate card, the latest move of its subscribers
+    provider: str
+    model: str
+    measure: str
+
+
+@dataclass
+class Tally:
+    spans: dict[int, tuple[Price, Decimal]] = field(default_factory=dict)  # by release time
+    adjusted: Decimal = ZERO  # by adjustments that are money
+    sent: Decimal = ZERO  # what its charges come to
+
+    def add(self, release: int, price: Price, quantity: Decimal) -> int:
+        """Returns the change in whole units. Fractions stay in the tally, and add up there."""
+        before = self.spans.get(release, (price, ZERO))[1]
+        self.spans[release] = price, before + quantity
+        return whole(before + quantity) - whole(before)
+
+    def rated(self) -> dict[int, Decimal]:
+        """What each span comes to."""
+        releases = sorted(self.spans)
+        spans = [
+            (price, whole(quantity)) for price, quantity in map(self.spans.__getitem__, releases)
+        ]
+        return dict(zip(releases, amounts.rate(spans), strict=True))
+
+    def due(self) -> Decimal:
+        return sum(self.rated().values(), self.adjusted)
+
+    def columns(self) -> tuple[str, str, str]:
+        spans = [(at, text(quantity), price) for at, (price, quantity) in self.spans.items()]
+        return json.dumps(spans, separators=(",", ":")), text(self.adjusted), text(self.sent)
+
+    @classmethod
+    def read(cls, spans: str, adjusted: str, sent: str) -> "Tally":
+        parsed = {at: (price, Decimal(quantity)) for at, quantity, price in json.loads(spans)}
+        return cls(parsed, Decimal(adjusted), Decimal(sent))
+
+
+@dataclass
+class Period:
+    """One customer's period."""
+
+    customer: str
+    start: int
+    until: int
+    due: Decimal = ZERO  # for the usage in it, before any credit
+    metered: Decimal = ZERO  # what its invoice is to charge for usage, its own or carried
+    unsettled: Decimal = ZERO  # the part of `due` that is on no invoice and in no settlement
+    astray: Decimal = ZERO  # what the ledger has as sent, less what Stripe counted
+    missed: int = 0  # allowance that Stripe was not given in time
+    closed: bool = False  # `missed` is known
+    unsure: bool = False  # `astray` has to be worked out again
+    allowance: int = 0
+
+    COLUMNS = "customer start until due metered unsettled astray missed closed unsure"
+
+    @property
+    def owed(self) -> int:
+        """What the customer should pay for the period, less what they are asked to."""
+        invoiced = max(whole(self.due - self.unsettled), 0)
+        right = max(whole(self.due - self.unsettled) + whole(self.unsettled), 0)
+        asked = apply_credit(invoiced, self.allowance - self.missed)
+        return apply_credit(right, self.allowance) - asked
+
+    def columns(self) -> tuple[object, ...]:
+        money = map(text, (self.due, self.metered, self.unsettled, self.astray))
+        flags = self.missed, int(self.closed), int(self.unsure), self.owed
+        return self.customer, self.start, self.until, *money, *flags
+
+    @classmethod
+    def read(cls, row: list[Any]) -> "Period":
+        customer, start, until, *money, missed, closed, unsure = row
+        due, metered, unsettled, astray = map(Decimal, money)
+        return cls(
+            customer, start, until, due, metered, unsettled, astray, missed, closed, bool(unsure)
+        )

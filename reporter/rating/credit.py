@@ -1,0 +1,40 @@
+"""What the allowance and prepaid packs leave for a customer to pay."""
+
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import NamedTuple, TypeVar
+
+Money = TypeVar("Money", int, Decimal)
+
+
+class Pack(NamedTuple):
+    left: int
+    effective_at: int
+    expires_at: int | None
+
+    def serves(self, period_end: int) -> bool:
+        """Stripe spends a grant on the invoices whose period ends within its life."""
+        return self.effective_at <= period_end < (self.expires_at or period_end + 1)
+
+
+def apply_credit(usage: Money, credit: Money | int) -> Money:
+    """What is left to pay. Credit that the usage does not need is not paid out."""
+    return usage - min(usage, credit)
+
+
+def allowance(terms: Sequence[tuple[int, int]], start: int, end: int, subscribed_at: int) -> int:
+    """A period's allowance: the first that the plan gives in it. `terms` are times and amounts."""
+    start = subscribed_at if start < subscribed_at < end else start
+    before = [amount for since, amount in terms if since <= start][-1:] or [terms[0][1]]
+    during = [amount for since, amount in terms if start < since < end]
+    return next(filter(None, before + during), 0)
+
+
+def draw(packs: Iterable[Pack], period_end: int, payable: int) -> list[Pack]:
+    """The packs after an invoice. Stripe draws on the one that expires first."""
+    after = []
+    for pack in sorted(packs, key=lambda each: (each.expires_at is None, each.expires_at)):
+        rest = apply_credit(payable, pack.left) if pack.serves(period_end) else payable
+        after.append(pack._replace(left=pack.left - (payable - rest)))
+        payable = rest
+    return after

@@ -1,0 +1,1 @@
+"""Read: from a source to `readings`, window by window."""

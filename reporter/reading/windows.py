@@ -1,0 +1,77 @@
+"""Which windows exist: the cursor that adds them, and what a new dataset or map does to the old."""
+
+import json
+
+from reporter.context import Run
+from reporter.ledger.rows import Window
+from reporter.manifest import NUMBER_COLUMNS
+from reporter.periods import MINUTE
+from reporter.sources.analytics import RETENTION
+
+MAX_WINDOWS = 3500
+
+
+async def plan_windows(run: Run) -> None:
+    """Move the cursor over the windows that have settled.
+
+    A window is cut where a price or a payer changes, so each has one of both.
+    """
+    step = run.settings["interval_minutes"] * MINUTE
+    first = run.settings["start_at"]
+    if first is None:
+        first = run.history.times[0] // step * step
+    start = int(run.state.get("cursor", first))
+    settled = run.began - run.settings["settle_minutes"] * MINUTE
+    if start // step * step + step > settled:
+        return
+    repoints = await run.ledger.query("SELECT DISTINCT since FROM payers WHERE since > ?", start)
+    changes = (*run.history.times, *run.history.moves, *(row["since"] for row in repoints))
+    cuts = [moment for moment in changes if moment > start]
+    windows: list[Window] = []
+    while (end := start // step * step + step) <= settled:
+        if not run.may("collect", len(windows) < MAX_WINDOWS):
+            break
+        end = min((moment for moment in cuts if start < moment < end), default=end)
+        windows.append(Window(start, end, due_at=run.began))
+        start = end
+    if windows:
+        await run.ledger.commit(state={"cursor": str(start)}, windows=windows)
+        run.state["cursor"] = str(start)
+
+
+def checks(run: Run, window: Window) -> list[int]:
+    """When a window is read again, whether or not a census asks for it."""
+    return [window.until + age * MINUTE for age in run.settings["recheck_minutes"]]
+
+
+async def follow_columns(run: Run) -> None:
+    """Under another dataset or map, data points that were billed would look like new usage.
+
+    So a window of which anything was charged is never read again, and any other is read afresh:
+    a wrong map, under which everything was held or zero, can be put right.
+    """
+    source = {"dataset": run.settings["dataset"], **run.settings["columns"]}
+    source.pop("status", None)
+    known = json.loads(run.state.get("columns", "{}"))
+    if known == source:
+        return
+    if known:
+        changed = {name for name in known | source if known.get(name) != source.get(name)}
+        # What is held cannot be found again in another dataset, so it stays.
+        kept = "true" if "dataset" in changed else "(passes > 0 OR reason = 'waived')"
+        kept = f"(SELECT window_start FROM readings WHERE id >= printf('%010d', ?1) AND {kept})"
+        statements = [
+            f"""UPDATE windows SET due_at = start, points = NULL, basis = ''
+                WHERE start >= ?1 AND start NOT IN {kept}
+                AND (points > 0 OR {int("dataset" in changed)})""",
+            f"""DELETE FROM readings WHERE id >= printf('%010d', ?1) AND window_start IN
+                (SELECT start FROM windows WHERE start NOT IN {kept})""",
+        ]
+        # A number that is only added or dropped leaves the other sums as they were.
+        if changed - (set(NUMBER_COLUMNS) - (known.keys() & source.keys())):
+            statements.append(
+                f"DELETE FROM windows WHERE (start < ?1 AND basis != '' OR start IN {kept})"
+            )
+        for sql in statements:
+            await run.ledger.fenced(sql + " AND {running}", run.began - RETENTION)
+    await run.remember(columns=json.dumps(source), reading="{}", census="[]", counting="{}")

@@ -1,0 +1,1 @@
+"""`tollbook adjust`: corrections, and settling what is owed."""

@@ -1,0 +1,1 @@
+"""`tollbook reconcile`: usage, ledger, meter and invoices, each against the next."""

@@ -1,0 +1,141 @@
+"""How a closed period stands: what the customer should have paid for it, less what they did.
+
+The ledger says what is due. Stripe says what was invoiced, discounted, credited and given back.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from reporter.rating.credit import apply_credit
+from tollbook.books.bill import Bill, bill_of
+from tollbook.books.invoices import CreditNote, Invoice, Reader, Settled
+from tollbook.books.period import Period
+from tollbook.books.piles import Pile
+
+
+@dataclass(frozen=True)
+class Refund:
+    """How an overpayment goes back: first what was paid in cash, and then what packs paid."""
+
+    notes: list[tuple[Invoice, int]]
+    credit: int
+    later: int  # it is on an invoice that has not closed yet
+
+    @property
+    def cash(self) -> int:
+        return sum(amount for _, amount in self.notes)
+
+
+class Standing:
+    def __init__(self, bill: Bill, planned: Sequence[Pile] = ()) -> None:
+        """`planned`: adjustments that are not in the ledger yet."""
+        self.bill = bill
+        due = [pile for pile in (*bill.piles, *planned) if pile.due_here and pile.counts]
+        self._carried = [pile for pile in due if not pile.billed_here and not pile.aside]
+        self._invoiced = [*filter(bill.includes, due), *self._carried]
+        self._aside = [pile for pile in due if pile.aside]
+
+    @property
+    def known(self) -> bool:
+        """Whether the period has closed, and the ledger knows which events Stripe counted."""
+        return self.bill.closed and not any(p.unsure and p.metered for p in self.bill.piles)
+
+    @cached_property
+    def owed(self) -> int:
+        """Positive if the customer owes it. It is 0 until it is known."""
+        if not self.known:
+            return 0
+        if self._difference >= 0:
+            return apply_credit(self._difference, self.bill.settled.get("write_off", 0))
+        return -(self.refund.cash + self.refund.credit + self.refund.later)
+
+    @cached_property
+    def refund(self) -> Refund:
+        """A credit note that was made by hand counts toward it, but never makes a debt."""
+        by_hand = sum(note.usage for note in self._notes if not note.batch)
+        left = apply_credit(max(-self._difference, 0), by_hand)
+        if not left:
+            return Refund([], 0, 0)
+        notes = []
+        for invoice in (*reversed(self.settled.invoices), *self.bill.invoices, *self._carriers):
+            if amount := min(left, invoice.creditable):
+                notes.append((invoice, amount))
+                left -= amount
+        later = 0 if all(bill.closed for bill in self._later_bills) else left
+        packs = sum(i.credits - i.free for i in (*self.bill.invoices, *self._carriers))
+        return Refund(notes, max(min(left - later, packs - self.settled.credit), 0), later)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether something was done about the period, and nothing is left to do."""
+        done = self.bill.settled or self._notes or self.settled != Settled()
+        return self.known and bool(done) and not self.owed
+
+    @cached_property
+    def settled(self) -> Settled:
+        """Stripe is asked only if there may have been something to settle."""
+        bill = self.bill
+        if not (bill.settled or self._aside or self._payable(self._aside) != self._borne):
+            return Settled()
+        return Reader(bill.records).settled(bill.period, bill.customer)
+
+    @cached_property
+    def elsewhere(self) -> list[CreditNote]:
+        """The period's credit notes that are not on its own invoices."""
+        others = (*self.settled.invoices, *(self._carriers if self._aside else ()))
+        own = {note for invoice in self.settled.invoices for note in invoice.notes}
+        start = self.bill.period.start
+        return [n for i in others for n in i.notes if n in own or n.period == start]
+
+    @cached_property
+    def _notes(self) -> list[CreditNote]:
+        notes = (note for invoice in self.bill.invoices for note in invoice.notes)
+        return [n for n in notes if n.period in (None, self.bill.period.start)] + self.elsewhere
+
+    @cached_property
+    def _difference(self) -> int:
+        ours = [note for note in self._notes if note.batch]
+        # Schema 1 gave back cash alone, and left the rest to the operator. That stands.
+        standing = self._payable([]) - self._payable([p for p in self._aside if p.standing])
+        standing -= self.bill.settled.get("standing", 0)
+        given_back = max(sum(note.usage for note in ours if note.period is None), standing)
+        given_back += sum(note.usage for note in ours if note.period) + self.settled.credit
+        billed = sum(invoice.usage for invoice in self.settled.invoices)
+        return self._payable(self._aside) - (self._borne + billed - given_back)
+
+    @cached_property
+    def _own(self) -> int:
+        """The period's usage that is on an invoice. Without carrying, it is its own invoice's."""
+        bill = self.bill
+        carried_in = any(bill.includes(pile) and not pile.due_here for pile in bill.piles)
+        return bill.worth(self._invoiced) if self._carried or carried_in else bill.usage
+
+    def _payable(self, aside: Sequence[Pile]) -> int:
+        """What cash and packs should pay for the period, with these charges that no event has."""
+        bill = self.bill
+        usage = self._own + bill.worth([*self._invoiced, *aside]) - bill.worth(self._invoiced)
+        return apply_credit(bill.discounted(max(usage, 0)), bill.allowance)
+
+    @cached_property
+    def _borne(self) -> int:
+        """What they were asked to pay for it by the subscription's invoices."""
+        bill = self.bill
+        asked = sum(invoice.usage - invoice.discount - invoice.free for invoice in bill.invoices)
+        return asked + bill.discounted(self._own) - bill.discounted(bill.usage)
+
+    @cached_property
+    def _later_bills(self) -> list[Bill]:
+        """Those that usage was carried to."""
+        bill = self.bill
+        moments = {at for pile in self._carried for at in (pile.first_at, pile.last_at)}
+        periods: list[Period] = []
+        moment = min(moments, default=0)
+        while moments and moment <= max(moments):
+            periods.append(bill.records.period_at(bill.customer, moment))
+            moment = periods[-1].end
+        return [bill_of(bill.records, period, bill.customer) for period in periods]
+
+    @cached_property
+    def _carriers(self) -> list[Invoice]:
+        return [invoice for bill in self._later_bills for invoice in bill.invoices]

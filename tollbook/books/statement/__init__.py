@@ -1,0 +1,1 @@
+"""`tollbook statement`: a period as its customer reads it."""
