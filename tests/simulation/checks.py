@@ -1,0 +1,373 @@
+"""The product's money against the model's. A failure's first word says which check found it."""
+
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from decimal import Decimal
+
+from reporter.periods import DAY, HOUR, from_iso, iso
+from tests.simulation.generator import KINDS
+from tests.simulation.model import Bill, half_up
+from tests.simulation.payments import Paid
+
+_HALF = Decimal("0.5")
+# A prepriced event carries whole ten-thousandths of a cent.
+_METER_UNIT = Decimal("0.0001")
+_FINE = Decimal("0.01")
+
+
+@dataclass
+class Position:
+    """One customer's period of use: what it should have cost, and what was paid for it."""
+
+    customer: str
+    period: int
+    bill: Bill
+    paid: Paid
+    forgiven: int
+    carried_out: Decimal = Decimal(0)  # to later invoices
+    carried_in: Decimal = Decimal(0)
+    carried_lines: int = 0
+
+    @property
+    def excess(self):
+        covered = self.paid.covered + self.carried_out - self.carried_in + self.forgiven
+        return covered - self.bill.payable
+
+    @property
+    def owed(self):
+        """A credit note made by hand counts toward a refund, and never creates a debt."""
+        return -self.excess if self.excess < 0 else -max(self.excess - self.paid.by_hand, 0)
+
+    @property
+    def slack(self):
+        """Nothing, unless an amount was rounded on a line other than the model's."""
+        lines = self.bill.lines.values()
+        near = sum(bool(c % _METER_UNIT) and abs(c % 1 - _HALF) < _FINE for c in lines)
+        return near + self.carried_lines + bool(self.bill.discount)
+
+    def __str__(self):
+        bill = self.bill
+        return (
+            f"{self.customer} in {day(self.period)} used {bill.exact:f} with an allowance of "
+            f"{bill.allowance}, so {bill.payable} is due. Stripe has {self.paid}; carried out "
+            f"{self.carried_out:f}, in {self.carried_in:f}; written off {self.forgiven}"
+        )
+
+
+def day(moment):
+    return iso(moment)[:10]
+
+
+def gist(message):
+    return re.sub(r"\S*[\d_'\"]\S*", "_", str(message))[:70]
+
+
+def money(schedule, status):
+    """Paid plus owed is what is due, for each customer and period of use."""
+    payments = schedule.payments()
+    _grants(schedule, payments)
+    counted = Counter(event.identifier for event in schedule.stack.stripe.events())
+    twice = [identifier for identifier, times in counted.items() if times > 1]
+    assert not twice, f"delivery: Stripe counted {twice} twice"
+    owed = _owed(status)
+    positions = _positions(schedule, payments, owed)
+    for key, position in positions.items():
+        if key not in schedule.planted:
+            assert abs(owed[key] - position.owed) <= position.slack, (
+                f"money: {position}. That leaves {position.owed} owed; status says {owed[key]}"
+            )
+            _invoice(schedule, position, owed[key])
+        schedule.seen["period"] += 1
+        schedule.seen["period with usage carried out"] += bool(position.carried_out)
+        schedule.seen["period owed by the customer"] += owed[key] > 0
+        schedule.seen["period owed to the customer"] += owed[key] < 0
+    return positions
+
+
+def settlement(schedule, before, write_off):
+    """Settling moves exactly what was owed, and gives back cash before credit."""
+    if write_off:
+        for key, position in before.items():
+            if position.owed > position.slack:
+                schedule.forgiven[key] += half_up(Decimal(position.owed))
+    status = schedule.tollbook("status")[1]
+    assert not status.get("owed") and not status["in_doubt"], f"settlement: it leaves {status}"
+    payments = schedule.payments()
+    _grants(schedule, payments)
+    after = _positions(schedule, payments, Counter())
+    for key, now in after.items():
+        was = before.get(key, now)
+        assert abs(now.excess - was.excess - was.owed) <= max(now.slack, was.slack), (
+            f"settlement: {was.owed} was owed. Before: {was}. After: {now}"
+        )
+        if now.paid.returned > was.paid.returned:
+            schedule.seen["refund as credit"] += 1
+            if not now.carried_lines:
+                assert now.paid.cash <= 0, f"credit: refunded before the cash was: {now}"
+                assert now.paid.returned <= now.paid.packs, f"credit: no pack paid it: {now}"
+        if now.paid.refunded > was.paid.refunded and not now.carried_lines:
+            assert now.paid.cash >= 0, f"credit: paid out as cash: {now}"
+        if write_off:
+            assert now.paid.collected == was.paid.collected, f"settlement: not written off: {now}"
+    return after
+
+
+def _positions(schedule, payments, owed):
+    bills = schedule.bills()
+    positions = {
+        key: Position(*key, bills.get(key, Bill(0)), payments.periods[key], schedule.forgiven[key])
+        for key in sorted({*bills, *payments.periods, *owed})
+    }
+    if any(position.owed != owed[key] for key, position in positions.items()):
+        _follow_carried(schedule, positions)
+    return positions
+
+
+def _follow_carried(schedule, positions):
+    """Stripe knows which invoice an event is on, but only the audit trail has its time of use."""
+    books, lines = schedule.books, defaultdict(set)
+    since = day(schedule.story.opening.at - DAY)
+    for organization in books.payers:
+        for charge in schedule.must("audit", organization, "--from", since)["charges"]:
+            used, billed = (
+                (charge["customer"], books.period(from_iso(charge[name]))[0])
+                for name in ("window_start", "timestamp")
+            )
+            if used == billed or charge["status"] != "sent" or not int(charge["value"]):
+                continue
+            cents = Decimal(charge["amount"])
+            if books.billing == "prepriced":
+                cents = int(charge["value"]) * _METER_UNIT
+            assert cents > 0 or books.corrections, f"money: a refund was carried: {charge}"
+            assert {used, billed} <= positions.keys(), f"money: it has no invoice: {charge}"
+            positions[used].carried_out += cents
+            positions[billed].carried_in += cents
+            for key in (used, billed):
+                lines[key].add((charge["model"], charge["measure"], charge["catalog"], billed))
+    for key, names in lines.items():
+        positions[key].carried_lines = len(names)
+
+
+def _owed(answer):
+    owed = Counter()
+    for entry in answer.get("owed", ()):
+        period = entry["period"]
+        name = period["name"] if isinstance(period, dict) else period
+        start = from_iso(f"{name}-01"[:10] + "T00:00Z")
+        owed[entry["customer"], start] += Decimal(entry["amount"])
+    return owed
+
+
+def _invoice(schedule, position, owed):
+    """Settling is a last resort: it must not hide usage that events should have billed."""
+    books, key, bill = schedule.books, (position.customer, position.period), position.bill
+    adjusted = any(position.customer == customer for customer, *_ in schedule.adjusted)
+    if adjusted or schedule.restored or schedule.cron.refused:
+        return
+    if schedule.delivered.get(key) == bill.lines:
+        schedule.seen["invoice that had to be complete"] += 1
+        assert abs(position.paid.usage - position.carried_in - bill.usage) <= position.slack, (
+            f"invoice: everything was read in time, but {position}"
+        )
+    shapes = {use.price.shape for use, _ in bill.charged}
+    if books.billing == "prepriced":
+        can_carry = "volume" not in shapes
+    else:
+        can_carry = shapes <= {"flat"} and len(books.releases) == 1
+    if can_carry and not any(rates.allowance for _, rates in books.releases):
+        settled = position.paid.collected + position.paid.refunded + position.paid.returned
+        assert not owed and not settled, f"delivery: events could have billed it all: {position}"
+
+
+def _grants(schedule, payments):
+    """A customer's credit is their packs, their refunds, and one allowance a period."""
+    packs, allowances = {}, Counter()
+    for grant in payments.grants.values():
+        if grant.is_allowance:
+            period = schedule.books.period(grant.effective_at)[0]
+            allowances[grant.customer, period] += grant.cents
+        elif not grant.refunds:
+            packs[grant.id] = grant.customer, grant.cents
+    assert packs == schedule.packs, f"credit: Stripe has {packs}, for {schedule.packs}"
+    for (customer, period), cents in allowances.items():
+        right = schedule.books.allowance(customer, period, schedule.now)
+        assert cents == right, (
+            f"credit: {customer} got an allowance of {cents} in {day(period)}, not {right}"
+        )
+
+
+def holds(schedule, status):
+    """What cannot be billed is shown, with a reason that is true, and nothing else is."""
+    books, right = schedule.books, defaultdict(set)
+    for request in books.requests:
+        if reasons := books.judge(request, schedule.now)[1]:
+            right[request.organization, request.model] |= reasons
+    shown = defaultdict(set)
+    for hold in status["holds"]:
+        shown[hold["organization"], hold["model"]].add(hold["reason"])
+    for key in sorted({*right, *shown}):
+        if key[0] not in books.payers and schedule.story.read_sampling > 1:
+            continue  # nobody knows that name, to ask for it alone
+        assert shown[key] and shown[key] <= right[key], (
+            f"held: {key} should be held for {right[key] or 'nothing'}, not {shown[key]}"
+        )
+        schedule.seen["hold"] += 1
+
+
+def balances(schedule):
+    """The row that the gateway reads, just after a run."""
+    if schedule.story.features.isdisjoint(KINDS["credit"]):
+        return
+    books, now, unsure = schedule.books, schedule.now, schedule.unsure()
+    rows = {
+        row["organization_id"]: row for row in schedule.stack.d1.query("SELECT * FROM balances")
+    }
+    bills, rates = schedule.bills(), books.rates(now)
+    payments = schedule.payments() if schedule.packs else None
+    for name, history in books.payers.items():
+        if unsure & {customer for _, customer in history} or schedule.cron.refused:
+            continue
+        assert name in rows, f"balances: {name} has no row"
+        row, budget = rows[name], rates.budgets.get(name, rates.budgets.get(None))
+        spend = _spend(schedule, bills, name)
+        balance = _balance(schedule, bills, payments, books.payer(name, now))
+        said = f"balances: at {iso(now)} {name} has {row}"
+        assert row["budget"] == (budget and str(budget)), f"{said}; its budget is {budget}"
+        if spend is not None:
+            schedule.seen["spend"] += bool(spend)
+            near = _FINE + bool(books.discounts)
+            assert abs(Decimal(row["spend"]) - spend) <= near, f"{said}; it spent {spend:f}"
+        if balance is not None:
+            schedule.seen["balance"] += bool(balance)
+            near = max(sum(len(b.lines) for b in bills.values()) * bool(payments), _FINE)
+            near += bool(books.discounts)
+            assert abs(Decimal(row["balance"]) - balance) <= near, f"{said}; {balance} is left"
+        over = budget is not None and Decimal(row["spend"]) >= budget
+        blocked = over or (rates.block_without_credit and Decimal(row["balance"]) <= 0)
+        assert row["blocked"] == blocked, f"{said}; blocked should be {blocked}"
+        schedule.seen["blocked"] += blocked
+
+
+def _spend(schedule, bills, organization):
+    """None if it shares a tiered count: who got the cheap units is a matter of opinion."""
+    period = schedule.books.period(schedule.now)[0]
+    charged = [each for key, bill in bills.items() if key[1] == period for each in bill.charged]
+    own = [(use, cents) for use, cents in charged if use.request.organization == organization]
+    shared = {use.count for use, _ in charged if use.request.organization != organization}
+    tiered = {use.count for use, _ in charged if use.price.shape != "flat"}
+    if any(use.count in shared & tiered for use, _ in own):
+        return None
+    discounts = schedule.books.discounts
+    off = sum(d.cents for d in discounts if (d.organization, d.period) == (organization, period))
+    return sum(cents for _, cents in own) - Decimal(off)
+
+
+def _balance(schedule, bills, payments, customer):
+    """None while late usage is on its way to a pack, or to a settlement that no pack pays."""
+    books, now = schedule.books, schedule.now
+    current, end = books.period(now)
+    packs = payments.packs(customer) if payments else []
+    left = {pack.id: pack.left for pack in packs}
+    for (owner, period), bill in sorted(bills.items()):
+        if owner != customer or period == current:
+            continue
+        until = books.period(period)[1]
+        if not packs:
+            continue
+        if payments.periods[customer, period].invoices:
+            if payments.periods[customer, period].covered != bill.payable:
+                return None
+            continue
+        if now >= until + HOUR or schedule.delivered.get((customer, period)) != bill.lines:
+            return None
+        payable = bill.payable
+        for pack in packs:
+            if _serves(pack, until):
+                spent = min(left[pack.id], payable)
+                left[pack.id], payable = left[pack.id] - spent, payable - spent
+    credit = books.allowance(customer, current, now)
+    credit += sum(left[pack.id] for pack in packs if _serves(pack, end))
+    used = bills[customer, current].exact if (customer, current) in bills else 0
+    return max(credit - used, 0)
+
+
+def _serves(pack, period_end):
+    return pack.effective_at <= period_end < (pack.expires_at or period_end + 1)
+
+
+def statement(schedule, positions):
+    """One organization's statement for one period, line by line."""
+    books, chance = schedule.books, schedule.stack.chance
+    used = [p for p in positions.values() if p.bill.charged and p.paid.invoices]
+    if not used or chance.random() < 0.5:
+        return
+    position = chance.choice(used)
+    name = chance.choice(position.bill.charged)[0].request.organization
+    if len(books.payers[name]) > 1:
+        return
+    code, shown = schedule.tollbook("statement", name, "--period", day(position.period))
+    assert code != 2, f"statement: {shown}"
+    invoiced = sum(invoice["total"] for invoice in position.paid.invoices)
+    said = f"statement: {position}. It shows {shown}"
+    key = position.customer, position.period
+    if key in schedule.planted or position.carried_lines or schedule.restored:
+        return
+    if position.paid.usage == position.bill.usage and not position.bill.discount:
+        quantities, right = Counter(), Counter()
+        for line in shown["lines"]:
+            quantities[line["model"], line["measure"]] += int(line["quantity"])
+        for use, _ in position.bill.charged:
+            right[use.model, use.measure] += use.quantity
+        if not position.excess:
+            assert (code, int(shown["total"])) == (0, invoiced), said
+        if schedule.delivered.get(key) == position.bill.lines:
+            assert quantities == right, f"{said}, for {right}"
+        assert sum(int(line["amount"]) for line in shown["lines"]) == position.bill.usage, said
+        schedule.seen["statement"] += 1
+
+
+def reconcile(schedule, positions):
+    """It passes exactly when the money is right."""
+    chance, periods = schedule.stack.chance, defaultdict(list)
+    for position in positions.values():
+        if position.bill.charged or position.paid.usage:
+            periods[position.period].append(position)
+    chosen = {period for _, period in schedule.planted}
+    if periods and chance.random() < 0.5:
+        chosen.add(chance.choice(sorted(periods)))
+    for period in sorted(chosen):
+        some = periods[period]
+        code, answer = _reconciled(schedule, period)
+        said = f"exits {code} where {'; '.join(map(str, some))}. It says {_findings(answer)}"
+        if any(abs(position.owed) > position.slack for position in some):
+            assert code == 1, f"reconcile passes wrong money: it {said}"
+            schedule.seen["reconcile failed rightly"] += 1
+        elif not _owed(answer) or not any(position.slack for position in some):
+            assert code == 0, f"reconcile fails right money: it {said}"
+            schedule.seen["reconcile passed rightly"] += 1
+
+
+def reconcile_sees_unread(schedule, request):
+    """A row that the reporter has yet to find leaves a closed period short."""
+    books, now = schedule.books, schedule.now
+    with_it, without = (books.bills(rows, now) for rows in (books.requests, books.requests[:-1]))
+    for key, bill in with_it.items():
+        if abs(bill.payable - without.get(key, Bill(0)).payable) > len(bill.lines):
+            code, answer = _reconciled(schedule, key[1])
+            assert code == 1, f"reconcile passes without {request}: {_findings(answer)}"
+            schedule.seen["reconcile failed rightly"] += 1
+
+
+def _reconciled(schedule, period):
+    code, answer = schedule.tollbook("reconcile", "--period", day(period), "--threshold", 0)
+    assert code != 2, f"reconcile refuses: {answer}"
+    return code, answer
+
+
+def _findings(answer):
+    return {
+        name: [(each["organization"], each.get("cause"), each["amount"]) for each in answer[name]]
+        for name in ("explained", "unexplained", "owed")
+        if answer.get(name)
+    }

@@ -1,0 +1,289 @@
+"""What each customer should pay, worked out request by request. It imports no product code.
+
+The model keeps dated facts and no running totals. It knows nothing of windows, runs or events, so
+its answers cannot depend on when the reporter ran. Money is in cents.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+
+from tests.simulation.rates import Price, flat
+
+FAILED = ("error", "failed", "failure")
+ABSURD = 10**12
+_TOKENS = ("input", "output", "cached_input", "cache_write")
+
+
+@dataclass(frozen=True)
+class Request:
+    at: int
+    organization: str
+    model: str
+    numbers: dict[str, float]  # tokens, characters, and milliseconds of compute and audio
+    feature: str = ""
+    status: str = ""
+    weight: int = 1  # how many requests this stored one stands for
+    delay: int = 0  # until a query can see it
+
+
+@dataclass(frozen=True)
+class Use:
+    """The part of a request that one price bills, or a correction to it."""
+
+    request: Request
+    customer: str
+    period: int
+    model: str
+    measure: str
+    quantity: int
+    price: Price
+    priced_at: int
+    version: int  # of the rate card; a new one restarts the count
+
+    @property
+    def count(self):
+        return self.customer, self.period, self.version, self.model, self.measure
+
+
+@dataclass(frozen=True)
+class Discount:
+    organization: str
+    customer: str
+    period: int
+    cents: Decimal
+
+
+@dataclass
+class Bill:
+    """One customer's period of use."""
+
+    allowance: int
+    charged: list[tuple[Use, Decimal]] = field(default_factory=list)
+    lines: dict[object, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
+    discount: Decimal = Decimal(0)
+
+    @property
+    def exact(self):
+        return sum(self.lines.values()) - self.discount
+
+    @property
+    def usage(self):
+        return sum(map(half_up, self.lines.values())) - half_up(self.discount)
+
+    @property
+    def payable(self):
+        """What cash and packs must cover."""
+        return max(self.usage - self.allowance, 0)
+
+
+class Books:
+    def __init__(self, billing, interval):
+        self.billing, self.interval = billing, interval
+        self.requests = []
+        self.releases = []  # (from when, rates)
+        self.payers = defaultdict(list)  # organization -> (from when, customer)
+        self.subscribed = {}  # customer -> since when
+        self.cache_is_mapped = True
+        self.corrections = []
+        self.discounts = []
+        self.written_off = []  # requests
+
+    def deploy(self, now, rates):
+        """A rate card cannot schedule a price: there a dated one waits for the next deployment."""
+        dates = {m.dated[0] for m in rates.models if m.dated and m.dated[0] > now}
+        moments = [now, *sorted(dates)] if self.billing == "prepriced" else [now]
+        self.releases = [each for each in self.releases if each[0] < now]
+        self.releases += [(moment, rates.at(moment)) for moment in moments]
+
+    def subscribe(self, now, organization, customer):
+        self.subscribed.setdefault(customer, now)
+        self.payers[organization].append((now, customer))
+
+    def period(self, moment):
+        day = datetime.fromtimestamp(moment, UTC).replace(hour=0, minute=0, second=0)
+        if self.interval == "month":
+            start = day.replace(day=1)
+            end = (start + timedelta(32)).replace(day=1)
+        else:
+            days = 7 if self.interval == "week" else 1
+            start = day - timedelta(day.weekday() % days)
+            end = start + timedelta(days)
+        return int(start.timestamp()), int(end.timestamp())
+
+    def payer(self, organization, moment):
+        """Usage from before an organization had an account goes to its first customer."""
+        history = self.payers.get(organization)
+        return history and _in_force(history, moment)
+
+    def rates(self, moment):
+        return _in_force(self.releases, moment)
+
+    def allowance(self, customer, period, now):
+        """The first that the plan offers the customer in the period."""
+        start, end = self.period(period)
+        if start < self.subscribed[customer] < end:
+            start = self.subscribed[customer]
+        offers = [rates.allowance for _, rates in self._releases(start, min(now, end - 1))]
+        return next(filter(None, offers), 0)
+
+    def judge(self, request, now):
+        """What is billed of a request, and why anything of it is held."""
+        numbers, status = request.numbers, request.status.strip().lower()
+        if status in FAILED or (status.isdigit() and int(status) >= 400):
+            return [], set()
+        if request in self.written_off:
+            return [], set()
+        if not all(0 <= number <= ABSURD for number in numbers.values()):
+            return [], {"invalid_value"}
+        customer = self.payer(request.organization, request.at)
+        period, end = self.period(request.at)
+        start, name = request.at, request.model
+        if self.billing == "rate_card" and customer and start < self.subscribed[customer] < end:
+            start = self.subscribed[customer]
+        for _, rates in self._releases(request.at, now):
+            if meant := rates.find(name):
+                name = meant.name
+                break
+        uses, parts, reason = [], None, "unknown_model"
+        for since, rates in self._releases(start, now):
+            if not (model := rates.find(name)):
+                continue
+            if not uses:
+                if reason := self._obstacle(request, model):
+                    continue
+                parts = _cut(request, model)
+            prices = billed_prices(rates, model)
+            for part in list(parts):
+                if (measure := _measure(part, prices)) in prices:
+                    quantity = parts.pop(part) * request.weight
+                    place = request, customer, period, model.name, measure
+                    uses.append(Use(*place, quantity, prices[measure], since, self._version(since)))
+            reason = "unpriced_measure" if parts else None
+            if not parts:
+                break
+        if not customer:
+            return [], {reason, "unknown_organization"} - {None}
+        return uses, {reason} - {None}
+
+    def uses(self, requests, now):
+        return [use for request in requests for use in self.judge(request, now)[0]]
+
+    def bills(self, requests, now):
+        """(customer, period) -> what these requests and every adjustment come to."""
+        bills = {}
+        counts = defaultdict(list)
+        for use in (*self.uses(requests, now), *self.corrections):
+            counts[use.count].append(use)
+        for count, uses in counts.items():
+            bill = bills.setdefault(count[:2], Bill(self.allowance(*count[:2], now)))
+            uses.sort(key=lambda use: use.priced_at)
+            total, before = sum(use.quantity for use in uses), 0
+            for use in uses:
+                cents = _charge(use.price, before, before + use.quantity, total)
+                before += use.quantity
+                bill.charged.append((use, cents))
+                bill.lines[count if self.billing == "rate_card" else "usage"] += cents
+        for discount in self.discounts:
+            bills[discount.customer, discount.period].discount += discount.cents
+        return bills
+
+    def take_back(self, uses):
+        self.corrections += [replace(use, quantity=-use.quantity) for use in uses]
+
+    def _releases(self, start, now):
+        later = [(since, rates) for since, rates in self.releases if start < since <= now]
+        return [(start, self.rates(start)), *later]
+
+    def _version(self, moment):
+        """Subscribers are moved when a price or the fee changes, and not for an alias."""
+        if self.billing == "prepriced":
+            return 0
+        cards = [
+            (rates.fee, {model.name: billed_prices(rates, model) for model in rates.models})
+            for since, rates in self.releases
+            if since <= moment
+        ]
+        return sum(cards[n] != cards[n - 1] for n in range(1, len(cards)))
+
+    def _obstacle(self, request, model):
+        cached = sum(request.numbers.get(name, 0) for name in _TOKENS[2:])
+        if not model.cache_apart and cached > request.numbers.get("input", 0):
+            return "invalid_value"
+        if model.cache_apart and not self.cache_is_mapped:
+            return "missing_column"
+        if request.feature and f"audio+{request.feature}" not in model.prices:
+            return "unknown_feature"
+        return None
+
+
+def billed_prices(rates, model):
+    """What the customer pays for each measure, after blending, markup and overhead."""
+    prices = dict(model.prices)
+    for suffix in ("", "_long"):
+        if model.blend and f"input{suffix}" in prices:
+            (into,), (out,) = (prices.pop(name + suffix).cents for name in ("input", "output"))
+            if model.blend == "higher":
+                prices[f"tokens{suffix}"] = flat(max(into, out))
+            else:
+                share = Decimal(model.blend) / 100
+                prices[f"tokens{suffix}"] = flat(into * share + out * (1 - share))
+    factor = 1 + Decimal(rates.markup) / 100
+    return {
+        measure: price.times(factor, model.overhead if _is_tokens(measure) else 0)
+        for measure, price in prices.items()
+    }
+
+
+def half_up(cents):
+    return math.floor(cents + Decimal("0.5"))
+
+
+def _is_tokens(measure):
+    return measure.removesuffix("_long") in ("tokens", *_TOKENS)
+
+
+def _in_force(history, moment):
+    return next((fact for since, fact in reversed(history) if since <= moment), history[0][1])
+
+
+def _cut(request, model):
+    """A request as quantities that do not overlap."""
+    parts = defaultdict(int, request.numbers)
+    if not model.cache_apart:
+        parts["input"] -= parts["cached_input"] + parts["cache_write"]
+    context = parts["input"] + parts["cached_input"] + parts["cache_write"]
+    for name in _TOKENS[2:]:
+        if name not in model.prices:
+            parts["input"] += parts.pop(name)
+    if model.long_above and context > model.long_above:
+        for name in _TOKENS:
+            parts[f"{name}_long"] = parts.pop(name, 0)
+    if model.block:
+        parts["audio"] = math.ceil(parts["audio"] / model.block) * model.block
+    if request.feature:
+        parts[f"audio+{request.feature}"] = parts["audio"]
+    if "requests" in model.prices:
+        parts["requests"] = 1
+    return {name: quantity for name, quantity in parts.items() if quantity}
+
+
+def _measure(part, prices):
+    blended = part.replace("output", "input").replace("input", "tokens")
+    return blended if blended in prices else part
+
+
+def _charge(price, before, after, total):
+    """What the units from `before` to `after` cost, in a count that ends at `total`."""
+    if price.shape == "package":
+        (size,) = price.bounds
+        return (math.ceil(after / size) - math.ceil(before / size)) * price.cents[0]
+    if price.shape == "volume":
+        return (after - before) * price.cents[sum(total > bound for bound in price.bounds)]
+    edges = (-(10**30), *price.bounds, 10**30)
+    return sum(
+        (min(max(after, low), high) - min(max(before, low), high)) * cents
+        for low, high, cents in zip(edges, edges[1:], price.cents, strict=False)
+    )

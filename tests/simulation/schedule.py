@@ -1,0 +1,381 @@
+"""Plays a story: each step is done to the product, and told to the model as a fact."""
+
+import random
+import traceback
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+from decimal import Decimal
+
+from reporter.periods import HOUR, MINUTE, from_iso, iso
+from tests.simulation import checks
+from tests.simulation.dataset import COLUMNS
+from tests.simulation.faults import LEASE, Crash, Cron
+from tests.simulation.model import Books, Discount
+from tests.simulation.payments import Payments
+from tests.simulation.rates import PROVIDER
+from tests.simulation.stack import Stack
+from tollbook.sandbox.stripe import OPPOSITE, Switches
+
+# A Stripe that reprices a whole period at each release cannot bill a rate card rightly.
+_OPPOSITE = replace(OPPOSITE, modify_splits_period=True)
+SWITCHES = {"default": Switches(), "opposite": replace(_OPPOSITE, grace=HOUR), "slow": _OPPOSITE}
+# By then the reporter must have found a row, however late it came or however it was sampled.
+FOUND_WITHIN = 26 * HOUR
+_CACHE = ("cached_input", "cache_write")
+_WRITES = ("INSERT", "UPDATE", "REPLACE", "DELETE")
+
+
+def play(story, seen=None, log=lambda _: None):
+    """What went wrong, if anything. `seen` counts what was really done and checked."""
+    opening = story.opening
+    stack = Stack(opening.billing, opening.interval, opening.at)
+    with stack.running(random.Random(0), story.read_sampling):
+        schedule = Schedule(stack, story, Counter() if seen is None else seen, log)
+        try:
+            schedule.open()
+            for step in story.steps:
+                stack.clock.set(max(step.at, stack.clock.now() + 1))
+                stack.chance.seed(step.seed)
+                log(f"{iso(stack.clock.now())} {step.action}")
+                getattr(schedule, step.action)(**step.given)
+        except AssertionError as error:
+            return str(error) or traceback.format_exc()
+        except Exception as error:
+            return f"exception: {error!r}\n{traceback.format_exc(limit=-4)}"
+    return None
+
+
+class Schedule:
+    def __init__(self, stack, story, seen, log):
+        self.stack, self.story, self.seen, self.log = stack, story, seen, log
+        self.books = Books(stack.billing, stack.interval)
+        self.cron = Cron(stack)
+        self.packs = {}  # Stripe's grant -> customer and cents
+        self.notes_by_hand = set()
+        self.forgiven = Counter()  # (customer, period) -> cents
+        self.adjusted = set()  # customer, period and model
+        self.planted = set()  # customer and period
+        self.delivered = {}  # (customer, period) -> its lines, at a run in time for the invoice
+        self.backup = None
+        self.closed = self.restored = False
+        self.recovered_at = 0
+
+    @property
+    def now(self):
+        return self.stack.clock.now()
+
+    def payments(self):
+        return Payments(self.stack, lambda at: self.books.period(at)[0], self.notes_by_hand)
+
+    def tollbook(self, *words):
+        code, answer = self.stack.tollbook(*words)
+        self.log(f"  $ tollbook {' '.join(map(str, words))}\n    exit {code}: {answer}")
+        return code, answer
+
+    def must(self, *words):
+        code, answer = self.tollbook(*words)
+        assert code == 0, f"command: `{' '.join(map(str, words))}` exits {code}: {answer}"
+        return answer
+
+    # What the reporter has had the chance to know
+
+    def is_read(self, request):
+        """Just after a run without faults. None where the product promises neither."""
+        settings = self.stack.settings
+        window, visible = settings["interval_minutes"] * MINUTE, request.at + request.delay
+        end = request.at // window * window + window
+        if self.now < max(visible, end + settings["settle_minutes"] * MINUTE):
+            return False
+        if self.now >= max(visible, end) + FOUND_WITHIN:
+            return True
+        ages = (0, *(minutes * MINUTE for minutes in settings["recheck_minutes"]))
+        rechecked = any(request.delay <= age <= self.now - end for age in ages)
+        return (rechecked and self.story.read_sampling == 1) or None
+
+    def bills(self):
+        return self.books.bills(filter(self.is_read, self.books.requests), self.now)
+
+    def unsure(self):
+        """The customers whose money the product need not have right yet."""
+        if self.recovered_at is None or self.now < self.recovered_at:
+            return set(self.books.subscribed)
+        hidden = [request for request in self.books.requests if self.is_read(request) is None]
+        return {use.customer for use in self.books.uses(hidden, self.now)}
+
+    # Deployments and accounts
+
+    def open(self):
+        opening, stack = self.story.opening, self.stack
+        stack.stripe.switches = SWITCHES[self.story.switches]
+        stack.settings |= {"interval_minutes": opening.window_minutes, "queue": opening.queue}
+        self.books.cache_is_mapped = opening.cache_is_mapped
+        self.deploy(opening.rates)
+        for organization, customer in opening.accounts.items():
+            self.subscribe(organization, customer)
+        for request in self.story.requests:
+            self._log_request(request)
+
+    def deploy(self, rates, maps_cache=False):
+        self.books.cache_is_mapped |= maps_cache
+        unread = () if self.books.cache_is_mapped else _CACHE
+        self.stack.settings["columns"] = {n: at for n, at in COLUMNS.items() if n not in unread}
+        self.stack.deploy(rates)
+        self.books.deploy(self.now, rates)
+
+    def subscribe(self, organization, customer):
+        if customer not in self.books.subscribed:
+            self.stack.stripe.create_customer(id=customer)
+        self.must("subscribe", organization, customer, "--repoint")
+        self.books.subscribe(self.now, organization, customer)
+
+    def grant(self, organization, cents, expires):
+        if not (customer := self.books.payer(organization, self.now)):
+            return
+        words = ["credit", "grant", organization, Decimal(cents) / 100, "--id", len(self.packs)]
+        if expires and expires > self.books.period(self.now)[1]:
+            words += ["--expires", iso(expires)]
+        self.packs[self.must(*words)["stripe_grant_id"]] = customer, cents
+
+    # Usage and runs
+
+    def _log_request(self, request):
+        self.books.requests.append(request)
+        self.stack.dataset.write(request)
+
+    def arrive(self, request):
+        """A row of long ago appears."""
+        self._log_request(replace(request, delay=self.now - request.at))
+        checks.reconcile_sees_unread(self, self.books.requests[-1])
+
+    def use(self, request):
+        self._log_request(replace(request, at=self.now, delay=0))
+        self.stack.clock.advance(70 * MINUTE)
+        self.run()
+
+    def run(self):
+        self._catch_up()
+        checks.balances(self)
+
+    def _catch_up(self):
+        line = self.cron.catch_up()
+        self.log(f"  {line}")
+        if self.recovered_at is None:
+            lag = self.stack.settings["summary_lag_minutes"] * MINUTE
+            self.recovered_at = self.now + lag + LEASE
+        if not self.cron.free_at:
+            unsure = self.unsure()
+            for (customer, period), bill in self.bills().items():
+                if customer not in unsure and self.now < self.books.period(period)[1] + HOUR / 2:
+                    self.delivered[customer, period] = bill.lines
+
+    def struggle(self, trouble, outage, runs):
+        self.cron.struggle(trouble, outage, runs)
+
+    def back_up(self):
+        self.backup = self.stack.d1.image()
+
+    def restore(self):
+        if self.backup:
+            self.stack.restore(self.backup)
+            self.restored, self.recovered_at = True, None
+
+    # What happens in Stripe behind tollbook's back
+
+    def plant(self, fault):
+        """Stripe's meter comes to differ from what was sent, on an invoice that is still open."""
+        stripe, (period, _) = self.stack.stripe, self.books.period(self.now)
+        if not (events := [e for e in stripe.events() if e.timestamp >= period and e.value > 0]):
+            return
+        event = self.stack.chance.choice(events)
+        if fault == "foreign":
+            payload = {"stripe_customer_id": event.customer, "value": str(event.value)}
+            sent = {"event_name": "ai_usage", "payload": payload | event.dimensions}
+            stripe.call("POST", "/v1/billing/meter_events", sent)
+        else:
+            (stripe.double_event if fault == "doubled" else stripe.lose_event)(event.identifier)
+        self.planted.add((event.customer, period))
+        self.seen[f"planted: {fault}"] += 1
+
+    def credit_by_hand(self, share):
+        periods = self.payments().periods.values()
+        if not (paid := [each for each in periods if each.invoices and each.cash > 0]):
+            return
+        chosen = self.stack.chance.choice(paid)
+        invoice = chosen.invoices[0]
+        room = invoice["total"] - invoice["post_payment_credit_notes_amount"]
+        if cents := min(int(chosen.cash * share), room):
+            note = {"invoice": invoice["id"], "amount": cents, "credit_amount": cents}
+            self.notes_by_hand.add(self.stack.stripe.call("POST", "/v1/credit_notes", note)["id"])
+            self.seen["credit note by hand"] += 1
+
+    # Adjustments. The operator first lets the reporter catch up, so the model knows what is meant.
+
+    def take_back(self, organization, start, end, interrupt):
+        uses = self._chosen(organization, start, end)
+        scope = "--organization", organization, "--from", iso(start), "--to", iso(end)
+        if uses and self._adjust("take back", uses, interrupt, *scope, "--reason", "duplicate"):
+            self.books.take_back(uses)
+
+    def discount(self, organization, period, percent, by_model, interrupt):
+        start, end = self.books.period(period)
+        uses = self._chosen(organization, start, end)
+        scope = ["--organization", organization, "--period", iso(start)[:10]]
+        if uses and by_model:
+            model = self.stack.chance.choice(uses).model
+            uses = [use for use in uses if use.model == model]
+            scope += ["--model", f"{PROVIDER}/{model}"]
+        charged = [each for bill in self.bills().values() for each in bill.charged]
+        tiered = {use.count for use in uses if use.price.shape != "flat"}
+        # What a part of a tiered count costs is a matter of opinion.
+        if not uses or any(use.count in tiered and use not in uses for use, _ in charged):
+            return
+        words = *scope, "--percent", percent, "--reason", "goodwill"
+        if self._adjust("discount", uses, interrupt, *words):
+            for customer in sorted({use.customer for use in uses}):
+                cost = sum(c for use, c in charged if use in uses and use.customer == customer)
+                self.books.discounts.append(
+                    Discount(organization, customer, start, Decimal(cost) * percent / 100)
+                )
+
+    def requantify(self, organization, start, factor, interrupt):
+        if not (uses := self._chosen(organization, start, start + HOUR)):
+            return
+        trail = self.must("audit", organization, "--from", iso(start), "--to", iso(start + HOUR))
+        charges = [c for c in trail["charges"] if c["status"] == "sent" and int(c["quantity"]) > 0]
+        if not charges:
+            return
+        charge = self.stack.chance.choice(charges)
+        window = range(from_iso(charge["window_start"]), from_iso(charge["window_end"]))
+        item = charge["model"], charge["measure"]
+        uses = [u for u in uses if u.request.at in window and (u.model, u.measure) == item]
+        if len({(use.count, use.price) for use in uses}) != 1:
+            return
+        right = int(int(charge["quantity"]) * factor)
+        words = charge["identifier"], "--quantity", right, "--reason", "metering_error"
+        if self._adjust("quantity", uses, interrupt, *words):
+            change = right - int(charge["quantity"])
+            self.books.corrections.append(replace(uses[0], quantity=change))
+
+    def write_off_held(self, organization, start, end, interrupt):
+        self._catch_up()
+        requests = self._requests(organization, start, end)
+        read = [request for request in requests if self.is_read(request)]
+        judged = [(request, *self.books.judge(request, self.now)) for request in read]
+        held = [request for request, _, reasons in judged if reasons]
+        partly = any(uses and reasons for _, uses, reasons in judged)
+        if not held or partly or len(read) < len(requests) or self.unsure() or self.cron.refused:
+            return
+        scope = "--organization", organization, "--from", iso(start), "--to", iso(end)
+        if self._adjust("write off", [], interrupt, *scope, "--held", "--reason", "unbillable"):
+            self.books.written_off += held
+
+    def _requests(self, organization, start, end):
+        own = (request for request in self.books.requests if request.organization == organization)
+        return [request for request in own if start <= request.at < end]
+
+    def _chosen(self, organization, start, end):
+        self._catch_up()
+        requests = self._requests(organization, start, end)
+        uses = self.books.uses(filter(self.is_read, requests), self.now)
+        return [] if self.unsure() or self.cron.refused else uses
+
+    def _adjust(self, name, uses, interrupt, *words):
+        """Whether it was done. Each count is adjusted once, though the command may be repeated."""
+        counts = {(use.customer, use.period, use.model) for use in uses}
+        if counts & self.adjusted:
+            return False
+        words = "adjust", *words, "--yes"
+        interrupted = self._interrupt(words, interrupt)
+        code, answer = self.tollbook(*words)
+        if code == 2 and not interrupted:
+            self.seen[f"{name} refused: {checks.gist(answer)}"] += 1
+            return False
+        assert code == 0, f"command: `{' '.join(map(str, words))}` exits {code}: {answer}"
+        if self.stack.chance.random() < 0.2:
+            self.tollbook(*words)
+        self.adjusted |= counts
+        self.seen[name] += 1
+        return True
+
+    def _interrupt(self, words, writes):
+        """Kill the command just after one of its writes. Then its lease runs out."""
+        if writes is None:
+            return False
+        done = 0
+
+        def count(request):
+            nonlocal done
+            to_stripe = request.method == "POST" and request.path.startswith(("/v1/", "/v2/"))
+            done += to_stripe or any(word.encode() in request.body for word in _WRITES)
+            if done >= writes:
+                raise Crash
+
+        self.stack.before_reply = count
+        with suppress(Crash):
+            self.tollbook(*words)
+        self.stack.before_reply = None
+        if done >= writes:
+            self.seen["interrupted command"] += 1
+            self.stack.clock.advance(LEASE)
+        return done >= writes
+
+    # The books
+
+    def settle_early(self):
+        """While facts are still to come."""
+        self._catch_up()
+        if not self.unsure() and self.tollbook("status")[1].get("owed"):
+            self.tollbook("adjust", "--settle", "--yes")
+            self.seen["settled early"] += 1
+
+    def close(self, interrupt=None, write_off=False):
+        """Faults stop, every invoice closes, and whatever is owed is settled."""
+        self._wind_down()
+        status = self.tollbook("status")[1]
+        checks.holds(self, status)
+        before = checks.money(self, status)
+        checks.balances(self)
+        checks.statement(self, before)
+        checks.reconcile(self, before)
+        if not (status.get("owed") or self.planted or status["in_doubt"]):
+            return
+        words = "adjust", "--settle", "--yes", *["--write-off"] * write_off
+        self._interrupt(words, interrupt)
+        self.must(*words)
+        self.seen["settled"] += 1
+        if self.stack.chance.random() < 0.2:
+            self.must(*words)
+        self._catch_up()
+        after = checks.settlement(self, before, write_off)
+        checks.balances(self)
+        checks.statement(self, after)
+        checks.reconcile(self, after)
+
+    def _wind_down(self):
+        stack, books = self.stack, self.books
+        in_grace = books.period(self.now)[1] + 10 * MINUTE
+        if not self.closed and (at := stack.chance.choice([0, self.now + 70 * MINUTE, in_grace])):
+            stack.clock.set(at)
+            self.run()
+        self.closed = True
+        last = max((request.at + request.delay for request in books.requests), default=0)
+        moment = max(self.now, last + HOUR + FOUND_WITHIN)
+        for _ in range(12):
+            stamps = [each.at for each in (*books.requests, self.story.opening)]
+            stamps += [event.timestamp for event in stack.stripe.events()]
+            invoiced = books.period(max(stamps))[1] + stack.stripe.switches.grace + MINUTE
+            if self.now >= max(moment, invoiced) and not self._waiting():
+                return
+            stack.clock.set(max(moment, invoiced, self.now + 2 * HOUR))
+            self._catch_up()
+        raise AssertionError(f"delivery: charges still wait: {self.tollbook('status')[1]}")
+
+    def _waiting(self):
+        if self.unsure() or self.cron.ran_at < self.now - MINUTE:
+            return True
+        if not (self.cron.free_at or self.restored):
+            return False
+        status = self.tollbook("status")[1]
+        retried = any(hold["reason"].startswith(("rejected", "late")) for hold in status["holds"])
+        return retried or status["pending"] > status["in_doubt"] * bool(self.planted)

@@ -1,0 +1,203 @@
+"""A deployed stack in this process: the real providers, reporter and commands, on the emulators."""
+
+import asyncio
+import io
+import json
+import os
+import pickle
+import tempfile
+from contextlib import ExitStack, chdir, contextmanager, redirect_stderr, redirect_stdout
+from datetime import UTC, datetime
+from email.utils import formatdate
+from functools import cache, partial
+from unittest.mock import patch
+from urllib.parse import urlsplit
+
+import httpx
+from requests.structures import CaseInsensitiveDict
+
+from providers.client import GA_API_VERSION, PREVIEW_API_VERSION, connect
+from providers.meter import MeterProvider
+from providers.metered_price import MeteredPriceProvider
+from providers.pricing_plan import PricingPlanProvider
+from providers.rate_card import RateCardProvider
+from providers.rollout import Rollout
+from providers.transport import Transport
+from reporter.database import DatabaseError, as_text
+from reporter.manifest import default_settings
+from tests.simulation.dataset import Dataset
+from tests.simulation.rates import files
+from tollbook.catalog import load_files, pricebook
+from tollbook.cli import main
+from tollbook.sandbox.cloudflare import ACCOUNT_ID, API_TOKEN, PREFIX, Cloudflare
+from tollbook.sandbox.cloudflare.d1 import D1, D1Error
+from tollbook.sandbox.environment import without_accounts
+from tollbook.sandbox.server import serve
+from tollbook.sandbox.stripe import StripeEmulator
+from tollbook.sandbox.wire import Clock, Request, Response
+from tollbook.stack import manifest as manifests
+from tollbook.stack import stripe_inputs as inputs
+
+KEY = "sk_test_sandbox"
+LEDGER = "tollbook-dev"
+
+
+class Stack:
+    def __init__(self, billing, interval, now):
+        self.billing, self.interval = billing, interval
+        self.clock = Clock(now)
+        self.stripe = StripeEmulator(self.clock)
+        self.cloudflare = Cloudflare(self.clock)
+        self.cloudflare.create_database(LEDGER)
+        self.settings = default_settings()
+        self.ids = {}
+        self.manifest = self.dataset = None
+        self.before_reply = None  # called with each request of a command, once it has acted
+
+    def copy(self):
+        return pickle.loads(pickle.dumps(self))
+
+    @contextmanager
+    def running(self, chance, sampling=1):
+        """Inside, the product's clients reach this stack."""
+        self.chance = chance
+        self.dataset = Dataset(self.clock, chance, sampling)
+        self._seed_ledger()
+        try:
+            with _front().leading_to(self):
+                yield self
+        finally:
+            self.dataset.db.close()
+            self.dataset = self.chance = None
+
+    @property
+    def d1(self):
+        return self.cloudflare.databases[LEDGER].d1
+
+    def restore(self, image):
+        """D1's Time Travel."""
+        self.cloudflare.databases[LEDGER].d1 = D1(self.clock, image)
+        self._seed_ledger()
+
+    def _seed_ledger(self):
+        self.d1.connection.create_function("random", 0, partial(self.chance.getrandbits, 62))
+
+    async def query(self, sql, *params):
+        try:
+            return self.d1.query(sql, *map(as_text, params))
+        except D1Error as error:
+            raise DatabaseError(str(error)) from error
+
+    def handle(self, request):
+        if request.path.endswith("/analytics_engine/sql"):
+            return self.dataset.handle(request)
+        if request.path.startswith(PREFIX):
+            return self.cloudflare.handle(request)
+        reply = self.stripe.handle(request)
+        date = {"date": formatdate(self.clock.now(), usegmt=True)}
+        return Response(reply.status, reply.body, date | reply.headers)
+
+    def deploy(self, rates):
+        """What `pulumi up` does, without the engine."""
+        url, written = _front().url, files(rates, self.billing, self.interval)
+        client = connect(KEY, url, preview=self.billing == "rate_card")
+        catalog = load_files(written, datetime.fromtimestamp(self.clock.now(), UTC))
+        schedule = [{"effective_at": 0, "prices": pricebook.to_prices(catalog)}]
+        meter = self._converge(client, MeterProvider, inputs.meter(catalog.plan))
+        if self.billing == "prepriced":
+            props = inputs.metered_price(catalog.plan) | {"meter": meter}
+            plan, version = self._converge(client, MeteredPriceProvider, props), GA_API_VERSION
+            for moment in catalog.upcoming:
+                prices = pricebook.to_prices(load_files(written, moment))
+                schedule.append({"effective_at": int(moment.timestamp()), "prices": prices})
+        else:
+            plan = self._converge(client, PricingPlanProvider, inputs.pricing_plan(catalog.plan))
+            props = inputs.rate_card(catalog.plan) | {"plan": plan}
+            card = self._converge(client, RateCardProvider, props)
+            props = inputs.release(catalog) | {"meter": meter, "plan": plan, "card": card}
+            live = Rollout(client, props).run(in_doubt=False)
+            schedule[0]["effective_at"], version = int(live.effective_at), PREVIEW_API_VERSION
+        draft = manifests.draft(
+            pricebook.to_plan(catalog),
+            schedule,
+            {"api_base": url, "api_version": version, "meter_id": meter, "plan_id": plan},
+            {"api_base": url + PREFIX, "account_id": ACCOUNT_ID},
+            dict(self.settings),
+        )
+        self.manifest = asyncio.run(manifests.publish(self, draft))
+
+    def _converge(self, client, kind, props):
+        """As in the engine, a resource whose inputs are unchanged is left alone."""
+        id_, before = self.ids.get(kind, (None, None))
+        if props != before:
+            provider = kind()
+            provider.client = lambda **_: client
+            id_, _ = provider.converge(id_, {}, props)
+            self.ids[kind] = id_, props
+        return id_
+
+    def tollbook(self, *words):
+        """The exit code, and the JSON or else the message."""
+        out, err = io.StringIO(), io.StringIO()
+        with redirect_stdout(out), redirect_stderr(err):
+            try:
+                code = main([*map(str, words), "--json"])
+            except SystemExit as refusal:
+                code = refusal.code
+        return code, json.loads(out.getvalue()) if out.getvalue() else err.getvalue().strip()
+
+
+def wire(request):
+    path, _, query = request.url.raw_path.decode().partition("?")
+    return Request(request.method, path, query, dict(request.headers), request.read())
+
+
+class _Front:
+    """A loopback port that serves the running stack, and a short cut to it that needs no socket."""
+
+    def __init__(self):
+        self.stack = None
+        self.url = serve(self).url
+        self.folder = tempfile.TemporaryDirectory()
+
+    def handle(self, request):
+        reply = self.stack.handle(request)
+        if self.stack.before_reply:
+            self.stack.before_reply(request)
+        return reply
+
+    def _for_httpx(self, request):
+        reply = self.handle(wire(request))
+        return httpx.Response(reply.status, headers=reply.headers, content=reply.body)
+
+    def _for_stripe(self, method, url, headers, body):
+        address, lowered = urlsplit(url), {name.lower(): text for name, text in headers.items()}
+        sent = Request(method.upper(), address.path, address.query, lowered, (body or "").encode())
+        reply = self.handle(sent)
+        return reply.body, reply.status, CaseInsensitiveDict(reply.headers)
+
+    @contextmanager
+    def leading_to(self, stack):
+        keys = {
+            "STRIPE_API_KEY": KEY,
+            "STRIPE_API_BASE": self.url,
+            "CLOUDFLARE_API_TOKEN": API_TOKEN,
+            "CLOUDFLARE_ACCOUNT_ID": ACCOUNT_ID,
+            "CLOUDFLARE_BASE_URL": self.url + PREFIX,
+        }
+        direct = {"transport": httpx.MockTransport(self._for_httpx), "trust_env": False}
+        self.stack = stack
+        with ExitStack() as inside:
+            for change in (
+                patch.dict(os.environ, without_accounts(os.environ) | keys, clear=True),
+                patch.object(httpx, "Client", partial(httpx.Client, **direct)),
+                patch.object(httpx, "AsyncClient", partial(httpx.AsyncClient, **direct)),
+                patch.object(Transport, "send", staticmethod(self._for_stripe)),
+                patch("time.sleep", lambda _: None),
+                chdir(self.folder.name),  # outside any Pulumi project
+            ):
+                inside.enter_context(change)
+            yield
+
+
+_front = cache(_Front)
