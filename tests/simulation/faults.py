@@ -120,13 +120,13 @@ class Cron:
     async def _catch_up(self):
         for _ in range(MOST_RUNS):
             line = await self.invoke()
-            assert line["ok"] and "skipped" not in line, f"a run without faults said {line}"
+            assert line["ok"] and "skipped" not in line, f"run: without faults it says {line}"
             for _ in range(MOST_RUNS * 10):
                 if self.messages:
                     await self.invoke(self.messages.pop())
             if not line["more"]:
                 return line
-        raise AssertionError(f"the reporter never catches up: {line}")
+        raise AssertionError(f"run: it never catches up: {line}")
 
     def struggle(self, trouble, outage, runs):
         """Runs at once that fail, crash and stall. Messages are doubled, late and out of order."""

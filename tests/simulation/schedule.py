@@ -340,22 +340,37 @@ class Schedule:
         checks.reconcile(self, before)
         if not (status.get("owed") or self.planted or status["in_doubt"]):
             return
-        words = "adjust", "--settle", "--yes", *["--write-off"] * write_off
-        self._interrupt(words, interrupt)
-        self.must(*words)
-        self.seen["settled"] += 1
-        if self.stack.chance.random() < 0.2:
+        commands = [("--settle", *["--write-off"] * write_off)]
+        if not (status.get("owed") or status["in_doubt"]) and self.stack.chance.random() < 0.5:
+            commands, write_off = self._planted_invoices(), True
+        for how in commands:
+            words = "adjust", *how, "--yes"
+            self._interrupt(words, interrupt)
             self.must(*words)
+            if self.stack.chance.random() < 0.2:
+                self.must(*words)
+        self.seen["settled"] += 1
         self._catch_up()
         after = checks.settlement(self, before, write_off)
         checks.balances(self)
         checks.statement(self, after)
         checks.reconcile(self, after)
 
+    def _planted_invoices(self):
+        """`adjust --invoice` refunds what Stripe charged too much, and writes off the rest."""
+        return [
+            ("--organization", name, "--period", iso(period)[:10], "--invoice", "--reason", "fraud")
+            for customer, period in sorted(self.planted)
+            for name, history in self.books.payers.items()
+            if customer in dict(history).values()
+        ]
+
     def _wind_down(self):
         stack, books = self.stack, self.books
-        in_grace = books.period(self.now)[1] + 10 * MINUTE
-        if not self.closed and (at := stack.chance.choice([0, self.now + 70 * MINUTE, in_grace])):
+        soon, in_grace = self.now + 70 * MINUTE, books.period(self.now)[1] + 10 * MINUTE
+        # Stripe keeps the news of a rejected event for 30 days only.
+        choices = [soon] if self.cron.refused else [0, soon, in_grace, in_grace]
+        if not self.closed and (at := stack.chance.choice(choices)):
             stack.clock.set(at)
             self.run()
         self.closed = True

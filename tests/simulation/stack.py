@@ -184,6 +184,7 @@ class _Front:
             "CLOUDFLARE_API_TOKEN": API_TOKEN,
             "CLOUDFLARE_ACCOUNT_ID": ACCOUNT_ID,
             "CLOUDFLARE_BASE_URL": self.url + PREFIX,
+            "LANGUAGE": "C",  # or argparse looks on disk for a translation of each message
         }
         direct = {"transport": httpx.MockTransport(self._for_httpx), "trust_env": False}
         self.stack = stack
