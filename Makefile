@@ -28,7 +28,7 @@ bench: setup
 	$(BIN)/python -m benchmarks
 
 simulate: setup
-	$(BIN)/python -m tests.reporter.simulation 10000
+	$(BIN)/python -m tests.simulation 10000
 
 lock:
 	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \

@@ -128,6 +128,11 @@ class Cron:
                 return line
         raise AssertionError(f"run: it never catches up: {line}")
 
+    def crash(self, step):
+        """Whether a run lasted long enough to crash at this step."""
+        self.free_at = self.stack.clock.now() + LEASE
+        return asyncio.run(self.invoke(crash_at=step)) is None
+
     def struggle(self, trouble, outage, runs):
         """Runs at once that fail, crash and stall. Messages are doubled, late and out of order."""
         stripe = self.stack.stripe

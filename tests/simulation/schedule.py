@@ -172,6 +172,9 @@ class Schedule:
     def struggle(self, trouble, outage, runs):
         self.cron.struggle(trouble, outage, runs)
 
+    def crash(self, step):
+        self.seen["crash"] += self.cron.crash(step)
+
     def back_up(self):
         self.backup = self.stack.d1.image()
 
