@@ -119,9 +119,10 @@ def move_the_alias(chance, rates):
 
 def price_the_rest(chance, rates):
     """A price for the model, the measure and the feature that were held."""
-    extra = {"compute": flat("0.05")}
     complete = [
-        replace(m, prices=extra | ({"audio+rare": flat("0.02")} if m.block else {}) | m.prices)
+        replace(
+            m, prices={"audio+rare" if "audio" in m.prices else "compute": flat("0.05")} | m.prices
+        )
         for m in rates.models
     ]
     if not rates.find("unlisted"):

@@ -41,6 +41,13 @@ class Position:
 
     @property
     def slack(self):
+        """What does not go on its own invoice is rounded apart from the lines that do."""
+        paid, bill = self.paid, self.bill
+        apart = paid.usage != bill.usage or paid.collected or paid.refunded or paid.returned
+        return self.rounding + (len(bill.lines) if apart else 0)
+
+    @property
+    def rounding(self):
         """Nothing, unless an amount was rounded on a line other than the model's."""
         lines = self.bill.lines.values()
         near = sum(bool(c % _METER_UNIT) and abs(c % 1 - _HALF) < _FINE for c in lines)
@@ -167,7 +174,7 @@ def _invoice(schedule, position, owed):
         return
     if schedule.delivered.get(key) == bill.lines:
         schedule.seen["invoice that had to be complete"] += 1
-        assert abs(position.paid.usage - position.carried_in - bill.usage) <= position.slack, (
+        assert abs(position.paid.usage - position.carried_in - bill.usage) <= position.rounding, (
             f"invoice: everything was read in time, but {position}"
         )
     shapes = {use.price.shape for use, _ in bill.charged}
