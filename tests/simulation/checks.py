@@ -189,15 +189,9 @@ def _invoice(schedule, position, owed):
 
 def _grants(schedule, payments):
     """A customer's credit is their packs, their refunds, and one allowance a period."""
-    packs, allowances = {}, Counter()
-    for grant in payments.grants.values():
-        if grant.is_allowance:
-            period = schedule.books.period(grant.effective_at)[0]
-            allowances[grant.customer, period] += grant.cents
-        elif not grant.refunds:
-            packs[grant.id] = grant.customer, grant.cents
+    packs = {g.id: (g.customer, g.cents) for g in payments.grants.values() if g.kind == "pack"}
     assert packs == schedule.packs, f"credit: Stripe has {packs}, for {schedule.packs}"
-    for (customer, period), cents in allowances.items():
+    for (customer, period), cents in payments.allowances.items():
         right = schedule.books.allowance(customer, period, schedule.now)
         assert cents == right, (
             f"credit: {customer} got an allowance of {cents} in {day(period)}, not {right}"
@@ -287,6 +281,8 @@ def _balance(schedule, bills, payments, customer):
                 return None
             continue
         if now >= until + HOUR or schedule.delivered.get((customer, period)) != bill.lines:
+            return None
+        if bill.allowance and (customer, period) not in payments.allowances:
             return None
         payable = bill.payable
         for pack in packs:

@@ -1,7 +1,13 @@
 """What each customer paid for each period, read from the Stripe emulator's own state."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+
+_KINDS = {
+    "tollbook_allowance": "allowance",
+    "tollbook_discount": "discount",
+    "tollbook_period": "refund",
+}
 
 
 @dataclass
@@ -11,6 +17,7 @@ class Paid:
     invoices: list[dict] = field(default_factory=list)
     usage: int = 0  # on those invoices, before credit
     allowance: int = 0  # of that, what an allowance paid
+    discount: int = 0  # what a grant for this invoice alone took off
     packs: int = 0  # and what other credit paid
     collected: int = 0  # by invoices that settled a shortfall
     refunded: int = 0  # by tollbook's credit notes
@@ -20,7 +27,8 @@ class Paid:
     @property
     def covered(self):
         """What cash and packs paid in the end, but for credit notes made by hand."""
-        return self.usage - self.allowance + self.collected - self.refunded - self.returned
+        invoiced = self.usage - self.allowance - self.discount
+        return invoiced + self.collected - self.refunded - self.returned
 
     @property
     def cash(self):
@@ -39,8 +47,8 @@ class Grant:
     left: int
     effective_at: int
     expires_at: int | None
-    is_allowance: bool
-    refunds: int | None  # the period whose overpayment it gives back
+    kind: str  # pack, refund, allowance or discount
+    period: int | None  # of a refund
 
 
 class Payments:
@@ -66,8 +74,10 @@ class Payments:
                 grant, paid = self.grants[entry["credit_grant"]], places[applied["invoice"]]
                 cents = entry["debit"]["amount"]["monetary"]["value"]
                 grant.left -= cents
-                if grant.is_allowance:
+                if grant.kind == "allowance":
                     self.periods[paid].allowance += cents
+                elif grant.kind == "discount":
+                    self.periods[paid].discount += cents
                 else:
                     self.periods[paid].packs += cents
         for note in stripe.objects("credit_note"):
@@ -76,13 +86,17 @@ class Payments:
                 self.periods[customer, period].by_hand += note["total"]
             else:
                 self.periods[customer, _period(note) or period].refunded += note["total"]
+        self.allowances = Counter()
         for grant in self.grants.values():
-            if grant.refunds:
-                self.periods[grant.customer, grant.refunds].returned += grant.cents
+            if grant.kind == "refund":
+                self.periods[grant.customer, grant.period].returned += grant.cents
+            elif grant.kind == "allowance":
+                self.allowances[grant.customer, period_of(grant.effective_at)] += grant.cents
 
     def packs(self, customer):
         """In the order in which Stripe spends them."""
-        own = [g for g in self.grants.values() if g.customer == customer and not g.is_allowance]
+        own = [g for g in self.grants.values() if g.customer == customer]
+        own = [grant for grant in own if grant.kind in ("pack", "refund")]
         return sorted(own, key=lambda grant: (grant.expires_at is None, grant.expires_at))
 
 
@@ -97,7 +111,7 @@ def _is_usage(line, metered):
 
 
 def _grant(grant):
-    cents = grant["amount"]["monetary"]["value"]
+    cents, metadata = grant["amount"]["monetary"]["value"], grant.get("metadata") or {}
     return Grant(
         grant["id"],
         grant["customer"],
@@ -105,6 +119,6 @@ def _grant(grant):
         cents,
         grant["effective_at"],
         grant.get("expires_at"),
-        "tollbook_allowance" in (grant.get("metadata") or {}),
+        next((kind for mark, kind in _KINDS.items() if mark in metadata), "pack"),
         _period(grant),
     )
