@@ -8,7 +8,10 @@ whose counter is behind Stripe's was restored. Whatever it may have sent is then
 import json
 from collections.abc import Mapping
 
+from reporter.charging.accounts import Accounts
+from reporter.charging.book import Book
 from reporter.context import Run
+from reporter.ledger.store import PAGE
 from reporter.periods import DAY, MINUTE, iso
 
 _COUNTER = "tollbook_sent"
@@ -57,6 +60,7 @@ async def _take_as_sent(
 ) -> None:
     sent_until = max(at for _, at in counters.values())
     backup = json.loads(state.get("last_run", "{}")).get("at", 0)
+    await _doubt_invoices(run, max(backup, run.history.times[0]), sent_until)
     await run.ledger.fenced(
         """UPDATE periods SET unsure = 1 WHERE {running} AND (until > ?1 OR customer IN (
                SELECT customer FROM charges
@@ -77,3 +81,16 @@ async def _take_as_sent(
         restored=json.dumps({"sent_until": sent_until, "noticed_at": run.began}),
         **{key: str(count) for key, (count, _) in counters.items()},
     )
+
+
+async def _doubt_invoices(run: Run, start: int, end: int) -> None:
+    """A lost run may have carried usage to a period of which the ledger has no row."""
+    rows = await run.ledger.select(("customer",), "subscriptions GROUP BY 1")
+    moments = (*range(start, end, DAY), end)
+    size = max(PAGE // len({run.period(moment) for moment in moments}), 1)
+    for offset in range(0, len(rows), size):
+        book = Book(run, Accounts(run))
+        await book.load_periods((c, at) for (c,) in rows[offset : offset + size] for at in moments)
+        for period in book.periods.values():
+            period.unsure = True
+        await book.commit()
