@@ -1,13 +1,14 @@
 """Taking Stripe's totals as sent, for a period in which the ledger may be wrong about them."""
 
+from collections import Counter, defaultdict
 from decimal import Decimal
+from itertools import pairwise
 
 from reporter.charging.accounts import Accounts
 from reporter.charging.book import Book
 from reporter.context import Run
 from reporter.ledger.rows import UNSURE
 from reporter.ledger.tallies import Period
-from reporter.manifest import Item
 from reporter.periods import HOUR, MINUTE
 from reporter.rating import amounts
 from reporter.rating.parts import ZERO
@@ -52,10 +53,19 @@ async def _astray(run: Run, period: Period) -> Decimal | None:
     start, end = period.start // MINUTE * MINUTE, end // MINUTE * MINUTE
     if start >= end:
         return None
-    counted = await run.stripe.totals(period.customer, start, end)
+    counted: Counter[tuple[str, str]] = Counter()
+    invoiced: dict[tuple[str, str], Decimal] = defaultdict(Decimal)
+    # On a rate card, each move of the subscribers starts new lines, at the prices of its time.
+    moves = {at // MINUTE * MINUTE for at in run.history.moves[1:] if start < at < end}
+    for since, until in pairwise(sorted({start, *moves, end})):
+        items = (await run.history.at(until - 1)).metered
+        for key, total in (await run.stripe.totals(period.customer, since, until)).items():
+            counted[key] += total
+            invoiced[key] += amounts.amount(items[key], total) if key in items else ZERO
     keys = "'' AS provider, '' AS name" if run.prepriced else "provider, meter_value AS name"
     rows = await run.ledger.query(
         f"""SELECT {keys}, CAST(sum(iif(status = 'sent', value, 0)) AS TEXT) AS sent,
+                sum(iif(status = 'sent', amount_e4, 0)) AS amount_e4,
                 max({UNSURE} OR status = 'sent' AND attempted_at > 0 + ?) AS moving
             FROM charges WHERE customer = ? AND timestamp >= ? AND timestamp < ? GROUP BY 1, 2""",
         run.quiet(),
@@ -65,17 +75,9 @@ async def _astray(run: Run, period: Period) -> Decimal | None:
     )
     if any(row["moving"] for row in rows):
         return None
-    sent = {(row["provider"], row["name"]): int(row["sent"]) for row in rows}
+    sent = Counter({(row["provider"], row["name"]): int(row["sent"]) for row in rows})
     if run.prepriced:
-        return (sum(sent.values()) - sum(counted.values())) * amounts.METER_UNIT
-    items: dict[tuple[str, str], Item] = {}
-    for _, catalog in await run.history.between(start, end - 1):
-        items |= catalog.metered
-    return sum(
-        (
-            amounts.amount(items[key], sent.get(key, 0))
-            - amounts.amount(items[key], counted.get(key, 0))
-            for key in items.keys() & {*sent, *counted}
-        ),
-        ZERO,
-    )
+        return (sent.total() - counted.total()) * amounts.METER_UNIT
+    booked = {(row["provider"], row["name"]): Decimal(row["amount_e4"]).scaleb(-4) for row in rows}
+    differing = (key for key in {*sent, *counted} if sent[key] != counted[key])
+    return sum((booked.get(key, ZERO) - invoiced[key] for key in differing), ZERO)
