@@ -137,7 +137,13 @@ class StripeApi:
         else:
             query = {"customer": customer, "price": plan, "status": "all"}
             found = [of_price(customer, s) async for s in self._list("/v1/subscriptions", query)]
-        return sorted(filter(None, found), key=lambda each: each.since)
+        joined: list[Subscription] = []
+        for each in sorted(filter(None, found), key=lambda each: (each.since, not each.until)):
+            # Stripe may move a subscriber to new prices by ending one and starting the next.
+            if self._dimensions and joined and joined[-1].until == each.since:
+                each = each._replace(since=joined.pop().since)
+            joined.append(each)
+        return joined
 
     async def grants(self, customer: str) -> list[dict[str, Any]]:
         return [grant async for grant in self._list(_GRANTS, {"customer": customer})]
