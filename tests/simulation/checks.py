@@ -44,7 +44,7 @@ class Position:
         """What does not go on its own invoice is rounded apart from the lines that do."""
         paid, bill = self.paid, self.bill
         apart = paid.usage != bill.usage or paid.collected or paid.refunded or paid.returned
-        return self.rounding + (len(bill.lines) if apart else 0)
+        return self.rounding + (max(len(bill.lines), len(paid.lines)) if apart else 0)
 
     @property
     def rounding(self):
@@ -172,6 +172,9 @@ def _invoice(schedule, position, owed):
     adjusted = any(position.customer == customer for customer, *_ in schedule.adjusted)
     if adjusted or schedule.restored or schedule.cron.refused:
         return
+    later = [rates for since, rates in books.releases if since >= position.period]
+    if any(not rates.find(use.model) for use, _ in bill.charged for rates in later):
+        return  # no event is sent for a model that has left the rates
     if schedule.delivered.get(key) == bill.lines:
         schedule.seen["invoice that had to be complete"] += 1
         assert abs(position.paid.usage - position.carried_in - bill.usage) <= position.rounding, (

@@ -15,7 +15,8 @@ class Paid:
     """One customer's period, in cents. Fixed fees are left out."""
 
     invoices: list[dict] = field(default_factory=list)
-    usage: int = 0  # on those invoices, before credit
+    lines: list[dict] = field(default_factory=list)  # those of usage
+    usage: int = 0  # on those lines, before credit
     allowance: int = 0  # of that, what an allowance paid
     discount: int = 0  # what a grant for this invoice alone took off
     packs: int = 0  # and what other credit paid
@@ -35,7 +36,7 @@ class Paid:
         return self.covered - self.packs + self.returned - self.by_hand
 
     def __str__(self):
-        amounts = {name: n for name, n in vars(self).items() if n and name != "invoices"}
+        amounts = {name: n for name, n in vars(self).items() if n and isinstance(n, int)}
         return ", ".join(f"{name} {n}" for name, n in amounts.items()) or "nothing"
 
 
@@ -68,6 +69,7 @@ class Payments:
             elif invoice["period_start"] < invoice["period_end"]:
                 lines = [line for line in invoice["lines"]["data"] if _is_usage(line, metered)]
                 self.periods[place].invoices.append(invoice)
+                self.periods[place].lines += lines
                 self.periods[place].usage += sum(line["amount"] for line in lines)
         for entry in stripe.objects("billing.credit_balance_transaction"):
             if entry["type"] == "debit" and (applied := entry["debit"].get("credits_applied")):
