@@ -1,6 +1,5 @@
 """Taking Stripe's totals as sent, for a period in which the ledger may be wrong about them."""
 
-from collections import Counter, defaultdict
 from decimal import Decimal
 from itertools import pairwise
 
@@ -53,15 +52,19 @@ async def _astray(run: Run, period: Period) -> Decimal | None:
     start, end = period.start // MINUTE * MINUTE, end // MINUTE * MINUTE
     if start >= end:
         return None
-    counted: Counter[tuple[str, str]] = Counter()
-    invoiced: dict[tuple[str, str], Decimal] = defaultdict(Decimal)
     # On a rate card, each move of the subscribers starts new lines, at the prices of its time.
     moves = {at // MINUTE * MINUTE for at in run.history.moves[1:] if start < at < end}
+    total = ZERO
     for since, until in pairwise(sorted({start, *moves, end})):
-        items = (await run.history.at(until - 1)).metered
-        for key, total in (await run.stripe.totals(period.customer, since, until)).items():
-            counted[key] += total
-            invoiced[key] += amounts.amount(items[key], total) if key in items else ZERO
+        if (lacking := await _lacking(run, period.customer, since, until)) is None:
+            return None
+        total += lacking
+    return total
+
+
+async def _lacking(run: Run, customer: str, start: int, end: int) -> Decimal | None:
+    """What the ledger booked for these events, less what Stripe's count of them comes to."""
+    counted = await run.stripe.totals(customer, start, end)
     keys = "'' AS provider, '' AS name" if run.prepriced else "provider, meter_value AS name"
     rows = await run.ledger.query(
         f"""SELECT {keys}, CAST(sum(iif(status = 'sent', value, 0)) AS TEXT) AS sent,
@@ -69,15 +72,17 @@ async def _astray(run: Run, period: Period) -> Decimal | None:
                 max({UNSURE} OR status = 'sent' AND attempted_at > 0 + ?) AS moving
             FROM charges WHERE customer = ? AND timestamp >= ? AND timestamp < ? GROUP BY 1, 2""",
         run.quiet(),
-        period.customer,
+        customer,
         start,
         end,
     )
     if any(row["moving"] for row in rows):
         return None
-    sent = Counter({(row["provider"], row["name"]): int(row["sent"]) for row in rows})
+    sent = {(row["provider"], row["name"]): int(row["sent"]) for row in rows}
     if run.prepriced:
-        return (sent.total() - counted.total()) * amounts.METER_UNIT
+        return (sum(sent.values()) - sum(counted.values())) * amounts.METER_UNIT
     booked = {(row["provider"], row["name"]): Decimal(row["amount_e4"]).scaleb(-4) for row in rows}
-    differing = (key for key in {*sent, *counted} if sent[key] != counted[key])
-    return sum((booked.get(key, ZERO) - invoiced[key] for key in differing), ZERO)
+    items = (await run.history.at(end - 1)).metered
+    invoiced = {key: amounts.amount(items[key], n) for key, n in counted.items() if key in items}
+    differing = (key for key in {*sent, *counted} if sent.get(key, 0) != counted.get(key, 0))
+    return sum((booked.get(key, ZERO) - invoiced.get(key, ZERO) for key in differing), ZERO)
