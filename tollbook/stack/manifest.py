@@ -85,7 +85,7 @@ def _effective_at(undated: Manifest, history: releases.History, now: int) -> int
     if history.versions[in_force] == current["prices"]["version"]:
         return max(asked, since)
     # Only a release on Stripe can lie in the past. An alias or a cost changes nothing there.
-    released = undated["plan"]["billing"] == "rate_card" and asked > since
+    released = undated["plan"]["billing"] == "rate_card" and asked > max([since, *history.moves])
     return asked if released else max(now, since)
 
 
