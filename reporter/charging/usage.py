@@ -146,12 +146,15 @@ async def _reopen(run: Run, accounts: Accounts) -> None:
     catalog = await run.history.at(run.began)
     release = f"{run.manifest['published_at']}:{catalog.version}"
     if run.state.get("priced_release") != release:
-        models = catalog.prices["models"]
+        # A model may have come and gone between two runs.
+        since = int(run.state.get("priced_release", "0").partition(":")[0])
+        releases = await run.history.between(since, run.began)
+        models = [model for _, each in releases for model in each.prices["models"]]
         await ledger.query(
             f"""{_REOPEN} (reason NOT IN ('new', 'waived', 'unknown_model') AND NOT {_NO_PAYER}
                 AND invalid != 1 OR reason = 'unknown_model'
                 AND (provider, model) IN (SELECT value ->> 0, value ->> 1 FROM json_each(?)))""",
-            [[m["provider"], name] for m in models for name in (m["model"], *m["aliases"])],
+            sorted({(m["provider"], n) for m in models for n in (m["model"], *m["aliases"])}),
         )
         await run.remember(priced_release=release)
 
