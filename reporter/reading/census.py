@@ -31,13 +31,16 @@ async def find_late_rows(
     counted = await source.census(span)
     if (sampling := "yes" if counted is None else "no") != run.state.get("sampling", "no"):
         await run.remember(sampling=sampling)
+    # A read also counts the rows of strangers. Counts by organization lack those, so they can be
+    # compared only with one another.
+    everyone, key = bool(counted), "census" if counted else "census_by_organization"
     counted = counted or await _count_each(run, source, span, organizations)
     # A count is acted on once: it may include rows that no read can reach.
-    acted_on = dict(json.loads(run.state.get("census", "[]")))
+    acted_on = dict(json.loads(run.state.get(key, "[]")))
     grown = {
         day: counted[day]
         for day, _, _, points, unread in days
-        if not unread and counted.get(day, 0) > max(points, acted_on.get(day, 0))
+        if not unread and counted.get(day, 0) > max(points if everyone else 0, acted_on.get(day, 0))
     }
     if grown:
         await run.ledger.query(
@@ -47,7 +50,7 @@ async def find_late_rows(
             first,
         )
         kept = [(day, n) for day, n in (acted_on | grown).items() if day + DAY > first]
-        await run.remember(census=json.dumps(kept))
+        await run.remember(**{key: json.dumps(kept)})
 
 
 async def _count_each(
