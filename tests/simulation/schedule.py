@@ -58,7 +58,7 @@ class Schedule:
         self.planted = set()  # customer and period
         self.delivered = {}  # (customer, period) -> its lines, at a run in time for the invoice
         self.backup = None
-        self.closed = self.restored = False
+        self.closed = self.remapped = self.restored = False
         self.recovered_at = 0
 
     @property
@@ -117,6 +117,7 @@ class Schedule:
             self._log_request(request)
 
     def deploy(self, rates, maps_cache=False):
+        self.remapped |= maps_cache
         self.books.cache_is_mapped |= maps_cache
         unread = () if self.books.cache_is_mapped else _CACHE
         self.stack.settings["columns"] = {n: at for n, at in COLUMNS.items() if n not in unread}
@@ -159,6 +160,8 @@ class Schedule:
 
     def _catch_up(self):
         line = self.cron.catch_up()
+        if self.remapped:  # the first run finds the windows to read again
+            line, self.remapped = self.cron.catch_up(), False
         self.log(f"  {line}")
         if self.recovered_at is None:
             lag = self.stack.settings["summary_lag_minutes"] * MINUTE
