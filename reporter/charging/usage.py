@@ -162,9 +162,12 @@ async def _reopen(run: Run, accounts: Accounts) -> None:
 async def ask_for_missing_columns(run: Run) -> None:
     """Have windows read again whose usage is held for a sum that today's query includes."""
     source = Analytics(run.services.http, run.manifest, run.services.analytics_token)
-    await run.ledger.query(
-        """UPDATE windows SET due_at = start WHERE start IN (SELECT window_start FROM readings
+    due = await run.ledger.query(
+        """UPDATE windows SET due_at = start WHERE due_at IS NOT start
+           AND start IN (SELECT window_start FROM readings
                WHERE reason IS NOT NULL AND reason = 'missing_column')
-           AND EXISTS (SELECT 1 FROM json_each(?) WHERE NOT instr(',' || basis || ',', value))""",
+           AND EXISTS (SELECT 1 FROM json_each(?) WHERE NOT instr(',' || basis || ',', value))
+           RETURNING start""",
         [f",{each.name}," for each in source.basis([await run.history.at(run.began)])],
     )
+    run.may("collect", not due)

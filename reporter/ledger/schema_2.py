@@ -35,6 +35,8 @@ _ACCOUNT_CHANGED = """BEGIN
     UPDATE balances SET stale = stale + 1 WHERE organization_id = NEW.organization_id; END"""
 
 STATEMENTS = (
+    # First, so that the earlier release charges nothing in a ledger that is half migrated.
+    "DROP VIEW IF EXISTS changes",
     """CREATE TABLE IF NOT EXISTS terms (
         effective_at INTEGER PRIMARY KEY, plan TEXT NOT NULL) STRICT""",
     """CREATE TABLE IF NOT EXISTS payers (
@@ -156,5 +158,4 @@ STATEMENTS = (
         FROM state WHERE key = 'cursor'""",
     "DROP TRIGGER IF EXISTS charges_add_to_spend",
     "DROP TRIGGER IF EXISTS charges_leave_spend",
-    "DROP VIEW IF EXISTS changes",
 )

@@ -74,4 +74,5 @@ async def follow_columns(run: Run) -> None:
             )
         for sql in statements:
             await run.ledger.fenced(sql + " AND {running}", run.began - RETENTION)
-    await run.remember(columns=json.dumps(source), reading="{}", census="[]", counting="{}")
+    counts = dict.fromkeys(("census", "census_by_organization"), "[]")
+    await run.remember(columns=json.dumps(source), reading="{}", counting="{}", **counts)

@@ -111,6 +111,30 @@ class Office(World):
                  AND status != 'replaced' ORDER BY window_start, model, measure"""
         return [identifier for (identifier,) in self.rows(sql, organization)]
 
+    def pays(self, organization="a"):
+        """Every invoice of the customer, less every credit note."""
+        customer = f"cus_{organization}"
+        notes = sum(note["total"] for note in self.stripe.objects("credit_note", customer))
+        return sum(invoice["total"] for invoice in self.stripe.invoices(customer)) - notes
+
+    def credit(self, organization="a"):
+        """What is left of the customer's paid credit grants, by Stripe."""
+        left = 0
+        for grant in self.stripe.objects("billing.credit_grant", f"cus_{organization}"):
+            asked = {"type": "credit_grant", "credit_grant": grant["id"]}
+            query = {"customer": grant["customer"], "filter": asked}
+            (found,) = self.stripe.call("GET", "/v1/billing/credit_balance_summary", query)[
+                "balances"
+            ]
+            left += found["available_balance"]["monetary"]["value"] * (grant["category"] == "paid")
+        return left
+
+    def balance(self, organization="a"):
+        """What the gateway reads: the balance, and whether it is blocked."""
+        sql = "SELECT balance, blocked FROM balances WHERE organization_id = ?"
+        ((balance, blocked),) = self.rows(sql, organization)
+        return Decimal(balance), bool(blocked)
+
     def reconciled(self, period="2026-11"):
         """What is explained, having checked that nothing else differs."""
         result = data("reconcile", "--period", period, "--threshold", "0")

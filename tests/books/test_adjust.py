@@ -102,9 +102,10 @@ def test_a_charge_can_be_corrected_again_but_never_below_nothing(used):
     adjust(charge, "--percent", "10")
     adjust(charge)
     assert (notes(used), pays(used)) == ([450, 750], 300)
-    assert "can only be lowered" in refusal(
-        "adjust", charge, "--reason", "fraud", "--quantity", "5"
-    )
+    adjust(charge, "--quantity", "5", reason="metering_error")
+    used.catch_up()
+    assert used.reconciled()["credit_notes"] == -1200
+    assert used.billed("a", "2027-01-05") == [1500, 5]
     assert "negative" in refusal("adjust", charge, "--reason", "fraud", "--quantity", "-5")
     assert "over 100%" in refusal("adjust", charge, "--reason", "fraud", "--percent", "150")
 
@@ -183,7 +184,9 @@ def test_each_method_works_if_stripes_unknowns_go_the_other_way(empty):
     first, second = empty.charges()
     assert methods(adjust(second)) == ["cancel"]
     empty.close_month()
-    assert methods(adjust(first, "--percent", "10")) == ["offset"]
+    # A rate card's invoice can be lowered by a share only with credit, and the period has ended.
+    method = "offset" if empty.billing == "prepriced" else "credit_note"
+    assert methods(adjust(first, "--percent", "10")) == [method]
     empty.catch_up()
     empty.close()
     assert methods(adjust(first, "--percent", "30")) == ["credit_note"]
@@ -195,9 +198,11 @@ def test_a_refund_that_was_made_by_hand_is_not_made_again(used):
     by_hand = {"invoice": used.invoice()["id"], "amount": 1200, "credit_amount": 1200}
     used.stripe.call("POST", "/v1/credit_notes", by_hand)
     assert used.reconciled() == {"manual_credit_notes": -1200}
-    said = refusal("adjust", used.charges()[0], "--reason", "fraud", "--yes")
-    assert "give back $10.00, but other credit notes leave only $1.00" in said
-    assert used.rows("SELECT 1 FROM charges WHERE kind = 'adjustment'") == []
+    said = tollbook("adjust", used.charges()[0], "--reason", "fraud", "--yes").out
+    assert "did not pay $10.00" in said
+    assert pays(used) == 100
+    adjust(used.charges()[1])
+    assert (notes(used), pays(used)) == ([1200, 100], 0)
 
 
 @pytest.mark.parametrize("fault", ["disconnect", "lose_reply"])
@@ -302,7 +307,7 @@ def test_an_invoice_that_stripe_got_wrong_is_settled(used, fault, given_back):
 def test_an_invoice_that_comes_after_it_was_written_off_is_not_refunded(card):
     card.stripe.switches = replace(card.stripe.switches, grace=3 * DAY)
     use_twice(card).close_month()
-    assert "no invoice of cus_a" in refusal("adjust", card.charges()[0], "--reason", "fraud")
+    assert "may still make the invoice" in tollbook("adjust", "--settle", "--yes").out
     words = "--organization", "a", *NOVEMBER, "--invoice"
     assert methods(adjust(*words)) == ["write_off"]
     card.clock.advance(3 * DAY)

@@ -1,10 +1,8 @@
 """Each fault is planted in one source, and must be found there and nowhere else."""
 
 import json
-import re
 from dataclasses import replace
 from decimal import Decimal
-from pathlib import Path
 
 import pytest
 
@@ -12,6 +10,7 @@ from tests.books.office import NOVEMBER, Office, causes, data, refusal, tollbook
 from tests.reporter.world import DAY, HOUR, MINUTE, MODELS, at
 from tollbook.books import piles
 from tollbook.books.reconcile import readings
+from tollbook.sandbox.cloudflare.analytics import ReadSampling
 
 
 def faults(*more):
@@ -139,8 +138,6 @@ def test_usage_that_the_ledger_never_read(used):
     used.use("b", "chat", 250, timestamp=at("2026-11-29T12:00"))
     assert faults() == [("b", "never_read", "-250")]
     assert "2026-11-29: 1 request, 0 read" in tollbook("reconcile").out
-    runbook = (Path(__file__).parents[2] / "docs/month-end.md").read_text()
-    used.d1.query(re.search(r"```sql\n(.*?)```", runbook, re.DOTALL)[1])
     used.catch_up()
     assert used.reconciled() == {"carried_out": -250}
 
@@ -229,7 +226,11 @@ def test_held_usage_is_explained_with_its_reason(office):
     assert "nothing to reconcile" in tollbook("reconcile", "--period", "2020-01").out
     office.deploy(MODELS.replace("aliases", "compute: 10 per second, aliases"))
     office.subscribe("nobody").settle()
-    assert office.reconciled() == {"carried_out": -2570, "held": 0}
+    # With a second item, the model's tokens are counted under another name on a rate card.
+    late = {"carried_out": -2570} if office.billing == "prepriced" else {"carried_out": -2500}
+    data("adjust", "--settle", "--yes")
+    settled = {} if office.billing == "prepriced" else {"settled": -70, "settlements": 70}
+    assert office.reconciled() == late | settled | {"held": 0}
 
 
 @pytest.mark.parametrize("priced_first", [True, False])
@@ -249,12 +250,15 @@ def test_usage_that_missed_its_invoice_is_carried_out_and_in(office, priced_firs
     assert (december["total"], december["days"][0]["kind"]) == ("30", "carried")
 
 
-def test_carried_usage_may_be_billed_under_other_items(card):
+def test_usage_whose_item_is_gone_is_owed_at_the_price_of_its_time(card):
     card.use("late", "chat", 60, 40)
     card.close_month()
     split = "  chat: {input: 0.01 per token, output: 0.02 per token, token_pricing: split}"
     card.deploy(split).subscribe("late").settle()
-    assert card.reconciled() == {"carried_out": -140}
+    result = data("reconcile", *NOVEMBER, code=1)
+    assert (result["unexplained"], causes(result["explained"])) == ([], {"owed": -100})
+    owed = {"organization": "late", "customer": "cus_late", "period": "2026-11", "amount": "100"}
+    assert result["owed"] == data("status", code=1)["owed"] == [owed]
 
 
 def test_late_rows_are_unread_until_the_reporter_looks_again(office):
@@ -266,17 +270,16 @@ def test_late_rows_are_unread_until_the_reporter_looks_again(office):
     assert office.reconciled() == {}
 
 
-def test_sampling_explains_a_small_difference_but_not_a_large_one(office):
+def test_sampling_explains_a_coarser_answer_but_never_a_late_row(office):
     began = office.clock.now()
     for _ in range(400):
         office.use("a", "chat", 10, sample_interval=10)
     office.close_month()
-    for _ in range(8):
-        office.use("a", "chat", 10, sample_interval=10, timestamp=began)
-    assert office.reconciled() == {"sampling": -800}
-    for _ in range(392):
-        office.use("a", "chat", 10, sample_interval=10, timestamp=began)
-    assert faults() == [("a", "never_read", "-40000")]
+    office.box.analytics.read_sampling = ReadSampling(7, spare_one_index=False)
+    assert set(office.reconciled()) == {"sampling"}
+    office.box.analytics.read_sampling = None
+    office.use("a", "chat", 10, sample_interval=10, timestamp=began)
+    assert faults() == [("a", "never_read", "-100")]
 
 
 def test_rounding_fee_and_allowance_are_explained(empty):

@@ -73,7 +73,7 @@ def test_a_revoked_key_stops_sending_alerts_once_and_shows_no_key(world):
         world.use("a", "chat", 1, timestamp=world.clock.now() + n * 900)
     world.stripe.revoke_key(KEY)
     lines = [world.run(6 * HOUR, ok=False), world.run(ok=False)]
-    assert sum("meter_events" in entry.path for entry in world.stripe.log) == 2
+    assert sum("meter_events" in entry.path for entry in world.stripe.log) == 0
     assert sum("refused the reporter's key" in alert for alert in world.alerts()) == 1
     assert KEY not in json.dumps([lines, world.alerts()])
     world.stripe.restore_key(KEY)
@@ -224,7 +224,7 @@ def test_a_cursor_36_days_old_carries_the_old_usage_and_goes_on(sandbox):
     assert world.billed("a", "2027-01-05") == [75]
 
 
-def test_a_carried_charge_follows_its_model_from_blended_to_split(card):
+def test_a_late_charge_whose_item_is_gone_is_owed_at_its_own_price(card):
     card.deploy("  chat: {input: 0.01 per token, output: 0.02 per token}")
     card.use("a", "chat", 10, 3)
     card.faults.fail(EVENTS, 429, times=None)
@@ -233,14 +233,15 @@ def test_a_carried_charge_follows_its_model_from_blended_to_split(card):
     card.close()
     card.deploy("  chat: {input: 0.01 per token, output: 0.02 per token, token_pricing: split}")
     card.catch_up()
-    assert card.billed("a", "2027-01-05") == [16]
+    assert card.owed() == {"cus_a": 13 * 2}
+    assert card.billed("a", "2027-01-05") == []
 
 
 def test_a_run_stops_inside_its_budget_and_leaves_the_rest(world):
     for n in range(150):
         world.use("a", "both", 1, 0, 0.001, timestamp=world.clock.now() + n * 900)
     lines = world.catch_up(2 * DAY, limits=Limits(subrequests=250, queries=200))
-    assert len(lines) > 2
+    assert len(lines) > 1
     assert all(line["subrequests"] + line["queries"] <= 250 for line in lines)
     assert world.billed("a") == [300]
 

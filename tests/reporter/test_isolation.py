@@ -32,7 +32,7 @@ def test_a_deleted_customer_does_not_stop_the_daily_check(world):
     assert any("Stripe counted 0 for cus_b" in alert for alert in world.alerts())
     world.use("a", "chat", 5)
     world.run(30 * MINUTE)
-    assert world.held() == {"not_subscribed": 1}
+    assert world.rows("SELECT status FROM charges WHERE organization = 'a'")[-1] == ("applying",)
 
 
 def test_a_deleted_customer_gets_no_allowance_and_causes_no_lasting_error(prepriced):

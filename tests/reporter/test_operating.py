@@ -135,7 +135,7 @@ def test_a_negative_margin_alerts_once_a_period(world):
     ]
 
 
-def test_a_cancelled_subscription_is_noticed_and_its_usage_held(prepriced):
+def test_a_cancelled_subscription_is_noticed_and_later_usage_is_owed(prepriced):
     prepriced.use("a", "chat", 5)
     prepriced.run()
     (subscription,) = prepriced.client.v1.subscriptions.list({"customer": "cus_a"}).data
@@ -143,8 +143,8 @@ def test_a_cancelled_subscription_is_noticed_and_its_usage_held(prepriced):
     prepriced.run(2 * DAY)
     prepriced.use("a", "chat", 5)
     prepriced.run(30 * MINUTE)
-    assert alerts(prepriced, "cus_a had usage")
-    assert prepriced.held() == {"not_subscribed": 1}
+    assert alerts(prepriced, '"a" owes')
+    assert prepriced.stripe.metered("cus_a") == 5 * 10_000
 
 
 def test_the_queue_takes_over_what_one_invocation_cannot_do(world):

@@ -7,6 +7,9 @@ import pytest
 
 from reporter import schema
 from reporter.database import DatabaseError
+from reporter.ledger import schema_2
+from reporter.ledger.rows import Charge, Reading, Window
+from reporter.ledger.tallies import Count, Period
 from tests.reporter.world import Direct
 from tollbook.sandbox.cloudflare.d1 import D1
 from tollbook.sandbox.wire import Clock
@@ -17,6 +20,13 @@ TABLES = "SELECT name, sql FROM sqlite_master ORDER BY name"
 def test_a_released_migration_never_changes():
     digests = [hashlib.sha256("".join(m).encode()).hexdigest()[:16] for m in schema.MIGRATIONS]
     assert digests[:1] == ["454827ef33200eaf"]
+
+
+def test_rows_are_written_in_the_order_of_their_fields():
+    rows = {"_WINDOW": Window._fields, "_READING": Reading._fields, "_CHARGE": Charge._fields}
+    rows |= {"_TALLY": (*Count._fields, "spans", "adjusted", "sent")}
+    rows |= {"_PERIOD": (*Period.COLUMNS.split(), "owed")}
+    assert {name: tuple(getattr(schema_2, name).split()) for name in rows} == rows
 
 
 def test_a_migration_that_stops_anywhere_is_finished_by_the_next_run():

@@ -170,6 +170,9 @@ class World:
         assert line["ok"] == ok, line
         return line
 
+    def consume(self, message):
+        return asyncio.run(self.invoke(message))
+
     def catch_up(self, after=20 * MINUTE, **changes):
         lines = [self.run(after, **changes)]
         while lines[-1]["more"]:
@@ -197,6 +200,9 @@ class World:
                    UNION ALL SELECT reason FROM charges WHERE status = 'held'"""
             )
         )
+
+    def owed(self):
+        return dict(self.rows("SELECT customer, sum(owed) FROM periods WHERE owed GROUP BY 1"))
 
     def alerts(self):
         posts = [json.loads(hook.body) for hook in self.box.webhooks if hook.method == "POST"]

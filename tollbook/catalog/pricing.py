@@ -4,7 +4,6 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from operator import add
 from typing import Any
 
 from reporter.periods import period
@@ -14,6 +13,7 @@ from reporter.rating.parts import Cutter, Parts, blocks
 from reporter.rating.prices import Catalog as Prices
 from tollbook.catalog import money, pricebook
 from tollbook.catalog.model import Catalog, Item, Model
+from tollbook.catalog.summing import totals
 from tollbook.catalog.usage import Usage
 
 # By organization, provider, model and period.
@@ -94,7 +94,7 @@ def parts(model: Model, usage: Usage) -> dict[str, Decimal]:
     if (fresh := _fresh_input(cutter, usage)) < 0:
         return {"input": Decimal(fresh)}
     with money.exact():
-        return _cut(cutter, _is_long(cutter, usage), usage.features, _numbers(cutter, usage))
+        return _cut(cutter, usage)
 
 
 def _fresh_input(cutter: Cutter, usage: Usage) -> int:
@@ -102,44 +102,27 @@ def _fresh_input(cutter: Cutter, usage: Usage) -> int:
     return usage.input_tokens - (0 if cutter.cache_apart else cached)
 
 
-def _is_long(cutter: Cutter, usage: Usage) -> bool:
-    if usage.long is not None:
-        return usage.long
-    cached = usage.cached_input_tokens + usage.cache_write_tokens
-    return cutter.is_long(usage.input_tokens, cached, usage.requests)
-
-
-def _numbers(cutter: Cutter, usage: Usage) -> tuple[Any, ...]:
-    """What is added up: the requests, the columns, and the blocks that a request opens."""
+def _cut(cutter: Cutter, usage: Usage) -> Parts:
+    """It works out for one row what Analytics Engine does for each request."""
     numbers: Any = usage[_NUMBERS]
-    if not cutter.blocks:
-        return usage.requests, *numbers
-    seconds = dict(zip(_COLUMNS, numbers, strict=True))
-    sizes = cutter.model["blocks"].items()
-    return (
-        usage.requests,
-        *numbers,
-        *(blocks(Decimal(seconds[n]) * 1000, size) for n, size in sizes),
-    )
-
-
-def _cut(cutter: Cutter, long: bool, features: Sequence[str], numbers: Sequence[Any]) -> Parts:
-    names = (*_COLUMNS, *(each.name for each in cutter.blocks.values()))
-    sums = dict(zip(names, map(Decimal, numbers[1:]), strict=True))
-    if long:
-        sums |= {each.name: sums[name] for name, each in cutter.long.items()}
-    return cutter.cut(sums, numbers[0], features)
+    sums = {name: Decimal(n) for name, n in zip(_COLUMNS, numbers, strict=True) if n}
+    cached = usage.cached_input_tokens + usage.cache_write_tokens
+    long = cutter.is_long(usage.input_tokens, cached, usage.requests)
+    if long if usage.long is None else usage.long:
+        sums |= {each.name: sums.get(name, _ZERO) for name, each in cutter.long.items()}
+    for name, size in cutter.model["blocks"].items():
+        sums[cutter.blocks[name].name] = blocks(sums.get(name, _ZERO) * 1000, size)
+    return cutter.cut(sums, usage.requests, usage.features)
 
 
 def price_usage(catalog: Catalog, rows: Iterable[Usage], *, times: int = 1) -> Bill:
     """Price each row, `times` over, in memory that does not grow with the rows."""
     prices = prices_of(catalog)
-    # Rows that are cut into the same parts are added up first, as Analytics Engine does.
-    alike: dict[tuple[Any, ...], list[Any]] = {}
+    sums: Sums = defaultdict(dict)
     held: _Held = Counter()
     requests = failed = 0
     with money.exact():
-        for usage in rows:
+        for usage in totals(catalog, rows):
             count = usage.requests * times
             requests += count
             who = usage.organization, usage.provider, usage.model
@@ -147,28 +130,18 @@ def price_usage(catalog: Catalog, rows: Iterable[Usage], *, times: int = 1) -> B
                 failed += count
             elif (cutter := prices.find(usage.provider, usage.model)) is None:
                 held[*who, "unknown_model", ""] += count
-            elif usage.features and (unknown := set(usage.features) - cutter.features):
+            elif unknown := set(usage.features) - cutter.features:
                 held[*who, "unknown_feature", ", ".join(sorted(unknown))] += count
-            elif (fresh := _fresh_input(cutter, usage)) < 0:
+            elif _fresh_input(cutter, usage) < 0:
                 held[*who, "invalid_value", "more cached tokens than input tokens"] += count
             else:
                 start, _ = period(catalog.plan.interval, int(usage.timestamp.timestamp()))
-                numbers, long = (
-                    _numbers(cutter, usage),
-                    bool(cutter.long) and _is_long(cutter, usage),
-                )
-                key = who, cutter, start, long, usage.features, not fresh, *map(bool, numbers)
-                known = alike.get(key)
-                alike[key] = list(map(add, known, numbers) if known else numbers)
-        sums: Sums = defaultdict(dict)
-        for key, total in alike.items():
-            who, cutter, start, long, features = key[:5]
-            used = sums[who[0], who[1], cutter.model["model"], start]
-            for part, quantity in _cut(cutter, long, features, total).items():
-                if part in cutter.billed:
-                    used[part] = used.get(part, _ZERO) + quantity * times
-                else:
-                    held[*who, "unpriced_measure", part] += total[0] * times
+                used = sums[usage.organization, usage.provider, cutter.model["model"], start]
+                for part, quantity in _cut(cutter, usage).items():
+                    if part in cutter.billed:
+                        used[part] = used.get(part, _ZERO) + quantity * times
+                    else:
+                        held[*who, "unpriced_measure", part] += count
         return _bill(catalog, sums, held, requests, failed)
 
 

@@ -13,7 +13,6 @@ from tollbook.catalog.usage import Usage
 from tollbook.cli import usage_options
 from tollbook.cli.check import rates_arguments
 from tollbook.errors import TollbookError
-from tollbook.usage import summing
 from tollbook.usage.cells import parse_features
 
 _WIDTH = 100
@@ -58,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
     file = usage_options.usage_file(args.usage, args)
     reading = file.read(catalog) if file else None
     if reading:
-        bill = pricing.price_usage(catalog, summing.totals(catalog, reading))
+        bill = pricing.price_usage(catalog, reading)
     else:
         bill = _one_request(catalog, args)
     if bill.amount >= _ABSURD:

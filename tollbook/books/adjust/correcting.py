@@ -201,7 +201,7 @@ class Corrector:
             # A rate card's events are quantities, so only credit can take money off its invoice.
             in_time = row.status != Status.OWED and records.now < end - MINUTE
             row, method = row._replace(status=Status.OWED), "discount" if in_time and lowers else ""
-        elif row.status == Status.HELD:
+        elif row.status == Status.HELD or (row.carried and row.parts != "{}"):
             row = row._replace(status=Status.OWED)
         elif row.status == Status.PENDING and whole and self._may_cancel(row, source):
             row, method = row._replace(status=Status.OWED, value=-source["value"]), "cancel"

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
+from reporter.rating.amounts import whole
 from tollbook.books import figures
 from tollbook.books.adjust.applying import Outcome, Plan
 from tollbook.books.adjust.correcting import Step
@@ -47,7 +48,7 @@ def as_text(plan: Plan) -> str:
         ]
         blocks.append(Table(("Customer", "Period", "Owed", "How"), table))
     elif plan.settlements:
-        notes += (note for each in plan.settlements for note in _refund(each, plan.currency))
+        notes += (note for each in plan.settlements for note in _refund(each, plan))
     if plan.doubts:
         notes.append(
             f"Stripe's totals are taken as what was sent of {count(len(plan.doubts), 'charge')} in "
@@ -102,8 +103,8 @@ def _how(settlement: Settlement, currency: str) -> str:
     return "; ".join(parts)
 
 
-def _refund(settlement: Settlement, currency: str) -> Iterator[str]:
-    refund = settlement.standing.refund
+def _refund(settlement: Settlement, plan: Plan) -> Iterator[str]:
+    refund, bill, currency = settlement.standing.refund, settlement.bill, plan.currency
     for invoice, amount in refund.notes:
         yield (
             f"Invoice {invoice.name} is closed: a credit note gives back "
@@ -117,10 +118,13 @@ def _refund(settlement: Settlement, currency: str) -> Iterator[str]:
             f"{money.show(refund.later, currency)} of it was carried to an invoice that is still "
             "open. Run `tollbook adjust --settle` when that has closed."
         )
-    if not settlement.standing.owed:
+    rows = (s.row for s in plan.steps if s.row.customer == bill.customer)
+    taken = -whole(sum(Decimal(row.amount) for row in rows if row.used_at in bill.period))
+    if (rest := taken + settlement.standing.owed) > 1:
+        other = "the other " if settlement.standing.owed else ""
         yield (
-            f"No money goes back for {settlement.bill.period.label}: the customer did not pay for "
-            "this, or has had it back."
+            f"The customer did not pay {other}{money.show(rest, currency)}: the allowance, a "
+            "discount or an earlier credit note covered it."
         )
 
 

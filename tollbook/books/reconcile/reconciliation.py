@@ -141,9 +141,12 @@ def reconcile(
         if not closed:
             closes = minute(records.closes_at(named))
             notes.append(f"Not every invoice has closed: they are due at {closes}. Run this again.")
-        if any(pile.method == "cancel" and pile.status == "applying" for pile in everything):
+        waiting = (p for b in bills for p in b.piles if b.closed or p.method == "cancel")
+        if any(
+            pile.method not in (None, "invoice") and pile.status == "applying" for pile in waiting
+        ):
             notes.append(
-                "An adjustment was interrupted: finish it with `tollbook adjust --resume`."
+                "An adjustment is not finished: finish it with `tollbook adjust --resume`."
             )
         if any(not d.explained for d in found) and (activity[1] or activity != _activity(records)):
             notes.append("The reporter ran meanwhile, which can look like a fault. Run this again.")

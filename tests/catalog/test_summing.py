@@ -5,8 +5,8 @@ from decimal import Decimal
 import pytest
 
 from tests.catalog.support import NOW, catalog, request
+from tollbook.catalog import pricing, summing
 from tollbook.catalog.pricing import price_usage
-from tollbook.usage import summing
 
 TOKENS = "input: {0} per token, cached_input: 1 per token, output: {0} per token"
 BANDED = f"{TOKENS.format(2)}, long_context: {{above: 1K tokens, {TOKENS.format(3)}}}"
@@ -42,7 +42,9 @@ def test_totals_are_billed_and_held_as_their_requests_are(monkeypatch, most):
     ]
     summed = list(summing.totals(RATES, rows))
     assert len(summed) < len(rows) or most == 7
-    mine, theirs = price_usage(RATES, summed), price_usage(RATES, rows)
+    mine = price_usage(RATES, rows)
+    monkeypatch.setattr(pricing, "totals", lambda _, rows: rows)
+    theirs = price_usage(RATES, rows)
     assert (mine.lines, mine.invoices) == (theirs.lines, theirs.invoices)
     assert (mine.requests, mine.failed) == (theirs.requests, theirs.failed)
     assert mine.unpriced == theirs.unpriced

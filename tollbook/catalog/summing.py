@@ -7,7 +7,7 @@ from math import inf
 from typing import Any
 
 from reporter.periods import period
-from tollbook.catalog import Catalog
+from tollbook.catalog.model import Catalog
 from tollbook.catalog.usage import Usage
 
 _MOST_TOTALS = 100_000
