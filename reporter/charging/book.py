@@ -59,8 +59,8 @@ class Book:
         return self.period(customer, moment).allowance
 
     def count(self, charge: Charge) -> Count:
-        start = self.bounds(charge.customer, charge.used_at)[0]
-        since = self._run.history.counted_since(start, charge.rated_at)
+        start, end = self.bounds(charge.customer, charge.used_at)
+        since = self._run.history.counted_since(start, end, charge.rated_at)
         return Count(charge.customer, start, since, charge.provider, charge.model, charge.measure)
 
     async def load(self, charges: Iterable[Charge], *, tallies: bool = True) -> None:

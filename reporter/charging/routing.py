@@ -55,7 +55,7 @@ class Router:
             if run.now() - stamp <= OLDEST_EVENT:
                 return self._event(own)
             later = min(run.began, end - 1)
-            same_line = run.history.counted_since(0, later) == run.history.counted_since(0, stamp)
+            same_line = run.history.counted_since(stamp, end, later) == stamp
             if same_line or self._priced_alike(charge):
                 return self._event(own._replace(timestamp=later, carried=1))
         elif self._may_carry(charge):

@@ -81,9 +81,9 @@ class History:
         moves = [row["at"] for row in await db.query("SELECT at FROM moves ORDER BY at")]
         return cls(db, times, versions, moves)
 
-    def counted_since(self, period_start: int, moment: int) -> int:
-        """Tiers and packages count from a period's start, and anew when subscribers are moved."""
-        return max([period_start, *self.moves[1 : bisect_right(self.moves, moment)][-1:]])
+    def counted_since(self, start: int, end: int, moment: int) -> int:
+        """Tiers and packages count from a period's start, and anew at each move within it."""
+        return max([start, *self.moves[1 : bisect_right(self.moves, min(moment, end - 1))][-1:]])
 
     def index(self, moment: int) -> int:
         """Which release was in force. The first one also covers the time before it."""

@@ -8,7 +8,8 @@ from tests.reporter.world import HOUR
 CENT = "  chat: {tokens: 0.01 per token}"
 BLOCKING = "budgets: {block_without_credit: true}"
 VOLUME = """
-  chat: {tokens: {volume: [{up_to: 100000 tokens, price: 0.01 per token}, {price: 0.006 per token}]}}
+  chat:
+    tokens: {volume: [{up_to: 100000 tokens, price: 0.01 per token}, {price: 0.006 per token}]}
 """
 FREE_TIER = """
   chat: {tokens: {graduated: [{up_to: 100000 tokens, price: free}, {price: 0.01 per token}]}}"""

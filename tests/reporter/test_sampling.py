@@ -40,7 +40,7 @@ def test_when_the_queries_run_out_it_waits_and_alerts_after_an_hour(prepriced):
     names = [f"o{n}" for n in range(20)]
     traffic(prepriced.subscribe(*names), names, 8, 20)
     prepriced.box.analytics.read_sampling = ReadSampling(10)
-    assert prepriced.run(2 * HOUR + 5 * MINUTE, limits=Limits(analytics_queries=5))["more"]
+    assert prepriced.run(2 * HOUR + 5 * MINUTE, limits=Limits(analytics_queries=10))["more"]
     assert prepriced.rows("SELECT DISTINCT sample_interval FROM readings") == [(1,)]
     assert any("read only up to" in alert for alert in prepriced.alerts())
 

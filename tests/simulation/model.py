@@ -160,7 +160,8 @@ class Books:
                 if (measure := _measure(part, prices)) in prices:
                     quantity = parts.pop(part) * request.weight
                     place = request, customer, period, model.name, measure
-                    uses.append(Use(*place, quantity, prices[measure], since, self._version(since)))
+                    version = self._version(min(since, end - 1))
+                    uses.append(Use(*place, quantity, prices[measure], since, version))
             reason = "unpriced_measure" if parts else None
             if not parts:
                 break

@@ -22,8 +22,9 @@ def office(request, tmp_path, monkeypatch):
             monkeypatch.setenv(name, value)
         office = Office.__new__(Office)
         d1 = box.cloudflare.databases["tollbook-dev"]
-        monkeypatch.setattr(box.cloudflare, "create_database", lambda _: d1)
-        World.__init__(office, box, request.param)
+        with monkeypatch.context() as patched:
+            patched.setattr(type(box.cloudflare), "create_database", lambda *_: d1)
+            World.__init__(office, box, request.param)
         yield office
 
 

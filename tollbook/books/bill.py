@@ -104,12 +104,14 @@ class Bill:
     def usage(self) -> int:
         return sum(line.amount for line in self.lines)
 
+    def counted_since(self, pile: Pile) -> int:
+        return self.records.history.counted_since(self.period.start, self.period.end, pile.rated_at)
+
     def worth(self, some: Iterable[Pile]) -> int:
         """What these charges come to, rounded where an invoice would round them."""
         lines: dict[object, Decimal] = defaultdict(Decimal)
         for pile in some:
-            since = self.records.history.counted_since(self.period.start, pile.rated_at)
-            lines[self.records.mode.key(pile.item), since] += pile.amount
+            lines[self.records.mode.key(pile.item), self.counted_since(pile)] += pile.amount
         return sum(max(whole(amount), 0) for amount in lines.values())
 
     def discounted(self, usage: int) -> int:

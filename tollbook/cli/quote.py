@@ -56,10 +56,7 @@ def run(args: argparse.Namespace) -> int:
         raise TollbookError("--usage takes its quantities from the file: remove the other flags")
     file = usage_options.usage_file(args.usage, args)
     reading = file.read(catalog) if file else None
-    if reading:
-        bill = pricing.price_usage(catalog, reading)
-    else:
-        bill = _one_request(catalog, args)
+    bill = pricing.price_usage(catalog, reading) if reading else _one_request(catalog, args)
     if bill.amount >= _ABSURD:
         item = max(bill.lines, key=lambda line: line.amount).item
         raise TollbookError(

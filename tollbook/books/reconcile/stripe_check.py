@@ -82,7 +82,7 @@ class StripeCheck:
         counts: dict[tuple[object, ...], list[Pile]] = defaultdict(list)
         for pile in bill.piles:
             if pile.due_here and pile.counts and not pile.money:
-                since = history.counted_since(bill.period.start, pile.rated_at)
+                since = bill.counted_since(pile)
                 counts[since, pile.item.provider, pile.item.model, pile.item.measure].append(pile)
         for some in counts.values():
             # Schema 1 counted tiers by other rules, and what it sent stands.
