@@ -6,10 +6,10 @@ Stripe is about to replace cadences with billing groups; nothing outside this pa
 from stripe import StripeClient
 
 from providers.client import SHORT_PAUSES, Refusal, looks
-from providers.subscribers import prepriced, rate_card
+from providers.subscribers import ending, prepriced, rate_card
 from providers.subscribers.common import Subscription
 
-__all__ = ["Subscription", "require_none", "subscribe", "subscriptions"]
+__all__ = ["Subscription", "require_none", "subscribe", "subscriptions", "unsubscribe"]
 
 
 def subscribe(
@@ -18,6 +18,17 @@ def subscribe(
     """Put a customer on the live prices, billed by UTC calendar period. Safe to repeat."""
     start = prepriced.subscribe if billing == "prepriced" else rate_card.subscribe
     return start(client, plan_id, customer, currency, interval)
+
+
+def unsubscribe(
+    client: StripeClient, *, billing: str, plan_id: str, customer: str, now: bool
+) -> int | None:
+    """End at the period's end, or `now` with the unused fee credited. Safe to repeat.
+
+    Returns when the subscription ends, or None if none is running.
+    """
+    end = ending.end_price if billing == "prepriced" else ending.end_plan
+    return end(client, plan_id, customer, now)
 
 
 def subscriptions(client: StripeClient, billing: str, plan_id: str) -> list[Subscription]:

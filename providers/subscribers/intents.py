@@ -12,9 +12,14 @@ from providers.client import LONG_PAUSES, Refusal, code, looks, once
 DETAILS = "pricing_plan_subscription_details"
 
 
-def action(kind: str, details: dict[str, Any], effective_at: dict[str, str]) -> dict[str, Any]:
-    # Collecting at once would need a payment made in advance whenever the plan has a fee.
-    body = {"effective_at": effective_at, "collect_at": "next_billing_date"}
+def action(
+    kind: str,
+    details: dict[str, Any],
+    effective_at: dict[str, str],
+    collect_at: str = "next_billing_date",
+) -> dict[str, Any]:
+    """Collecting a fee at once would need a payment made in advance."""
+    body = {"effective_at": effective_at, "collect_at": collect_at}
     return {"type": kind, kind: {"type": DETAILS, DETAILS: details, **body}}
 
 
@@ -82,12 +87,15 @@ def _cancel_abandoned(client: StripeClient, keep: str, plan_id: str, cadence: st
     for other in intents.list({"limit": 100}).auto_paging_iter():
         if other.cadence != cadence or other.id == keep or other.status != "reserved":
             continue
-        if {_target(each) for each in actions(client, other.id)} == {plan_id}:
+        if {_target(client, each) for each in actions(client, other.id)} == {plan_id}:
             _advance(client, other.id, intents.release_reservation)
             _advance(client, other.id, intents.cancel)
             return
 
 
-def _target(found: IntentAction) -> str | None:
+def _target(client: StripeClient, found: IntentAction) -> str | None:
     details = getattr(getattr(found, found.type, None), DETAILS, None)
+    if details and found.type == "deactivate":
+        ending = details.pricing_plan_subscription
+        return client.v2.billing.pricing_plan_subscriptions.retrieve(ending).pricing_plan
     return getattr(details, "new_pricing_plan", None) or getattr(details, "pricing_plan", None)

@@ -12,16 +12,22 @@ from providers.subscribers.common import Subscription, move_each, period
 FEE_PRICE = "tollbook_fee_price"
 FEE_OF = "tollbook_fee_of"
 
-_ENDED = ("canceled", "incomplete_expired")
+ENDED = ("canceled", "incomplete_expired")
 
 
 def subscribe(
     client: StripeClient, plan_id: str, customer: str, _currency: str, interval: str
 ) -> Subscription:
-    known = _list(client, price=plan_id, customer=customer, status="all")
-    subscription = next((each for each in known if each.status not in _ENDED), None)
+    known = listed(client, price=plan_id, customer=customer, status="all")
+    subscription = next((each for each in known if each.status not in ENDED), None)
     if subscription is None:
         subscription = _start(client, plan_id, customer, interval, len(known))
+    elif subscription.cancel_at_period_end:
+        subscription = client.v1.subscriptions.update(
+            subscription.id, {"cancel_at_period_end": False}
+        )
+    elif subscription.cancel_at:
+        subscription = client.v1.subscriptions.update(subscription.id, {"cancel_at": ""})
     # The fee may have changed meanwhile, in a release that did not see this subscriber yet.
     fee = fee_price(client.v1.prices.retrieve(plan_id))
     if _plain(subscription, plan_id).version != fee:
@@ -30,8 +36,8 @@ def subscribe(
 
 
 def running(client: StripeClient, plan_id: str) -> list[Subscription]:
-    found = _list(client, price=plan_id)
-    return [_plain(each, plan_id) for each in found if each.status not in _ENDED]
+    found = listed(client, price=plan_id)
+    return [_plain(each, plan_id) for each in found if each.status not in ENDED]
 
 
 def lagging(client: StripeClient, plan_id: str, fee: str) -> list[Subscription]:
@@ -68,30 +74,30 @@ def _start(
         # v1 replays an error for 24 hours, even after its cause (a missing card, say) is gone.
         if (error.headers or {}).get("Idempotent-Replayed") != "true":
             raise
-    if made := _list(client, price=plan_id, customer=customer):
+    if made := listed(client, price=plan_id, customer=customer):
         return made[0]
     return client.v1.subscriptions.create(params)
 
 
 def _set_fee(client: StripeClient, id_: str, plan_id: str, fee: str) -> stripe.Subscription:
     subscription = client.v1.subscriptions.retrieve(id_)
-    fees = _fees(subscription, plan_id)
-    items: Any = [{"id": item.id, "deleted": True} for item in fees if item.price.id != fee]
-    if fee and len(items) == len(fees):
+    old = fees(subscription, plan_id)
+    items: Any = [{"id": item.id, "deleted": True} for item in old if item.price.id != fee]
+    if fee and len(items) == len(old):
         items.append({"price": fee, "quantity": 1})
     return client.v1.subscriptions.update(id_, {"items": items}) if items else subscription
 
 
-def _list(client: StripeClient, **filters: Any) -> list[stripe.Subscription]:
+def listed(client: StripeClient, **filters: Any) -> list[stripe.Subscription]:
     params: Any = {"limit": 100, **filters}
     return list(client.v1.subscriptions.list(params).auto_paging_iter())
 
 
-def _fees(subscription: stripe.Subscription, plan_id: str) -> list[stripe.SubscriptionItem]:
+def fees(subscription: stripe.Subscription, plan_id: str) -> list[stripe.SubscriptionItem]:
     items = subscription["items"].data
     return [item for item in items if metadata(item.price).get(FEE_OF) == plan_id]
 
 
 def _plain(found: stripe.Subscription, plan_id: str) -> Subscription:
-    fees = " ".join(item.price.id for item in _fees(found, plan_id))
-    return Subscription(found.id, found.start_date, fees, str(found.customer))
+    version = " ".join(item.price.id for item in fees(found, plan_id))
+    return Subscription(found.id, found.start_date, version, str(found.customer))

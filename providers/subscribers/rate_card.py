@@ -136,6 +136,11 @@ def subscribe(
             if code(error) != "pricing_plan_subscription_already_exists":
                 raise
             subscription = listed()
+    else:
+        subscriptions = client.v2.billing.pricing_plan_subscriptions
+        times = subscriptions.retrieve(subscription.id).servicing_status_transitions
+        if getattr(times, "will_cancel_at", None):
+            subscriptions.update(subscription.id, {"clear_cancel_at": True})
     # A release that went live meanwhile may have listed its subscribers before this one existed.
     plan = Plan.read(client, plan_id, interval)
     if subscription.version != plan.live.plan_version:

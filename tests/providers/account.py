@@ -65,6 +65,16 @@ class Account:
         )
         return customer
 
+    def unsubscribe(self, rates, customer, now=False):
+        on_cards = rates.billing == "rate_card"
+        return subscribers.unsubscribe(
+            connect(self.key, self.url, preview=on_cards),
+            billing=rates.billing,
+            plan_id=(self.plan if on_cards else self.metered_price)["id"],
+            customer=customer,
+            now=now,
+        )
+
     def running(self):
         return [s for s in self.stripe.objects(SUBSCRIPTION) if s["servicing_status"] == "active"]
 
