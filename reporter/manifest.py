@@ -76,6 +76,7 @@ class Stripe(TypedDict):
     api_version: str
     meter_id: str
     plan_id: str  # the pricing plan; in prepriced mode, the metered price
+    rate_card_id: NotRequired[str]
     moved_at: NotRequired[int]  # when subscribers last changed to another version of the plan
 
 
@@ -113,6 +114,7 @@ class Settings(TypedDict):
     events_per_second: int
     queue: bool
     archive_after_days: int | None
+    automatic_tax: NotRequired[bool]
 
 
 class Manifest(TypedDict):

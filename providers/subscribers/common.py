@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
 from threading import Event
 
 import stripe
@@ -14,6 +13,8 @@ from providers.client import Refusal, explain
 from providers.transport import WORKERS
 
 PROGRESS_SECONDS = 5
+# 1 January 2024. With this anchor, the periods of every interval are those of the UTC calendar.
+FIRST_MONDAY = 1_704_067_200
 
 
 @dataclass(frozen=True)
@@ -22,23 +23,9 @@ class Subscription:
     started_at: int
     version: str = ""  # the pricing plan's version; in prepriced mode, the fee's price
     payer: str = ""  # the cadence; in prepriced mode, the customer
-
-
-def period(interval: str, moment: int) -> tuple[int, int]:
-    """The UTC calendar period that holds `moment`. Weeks start on Monday."""
-    day = datetime.fromtimestamp(moment, UTC).replace(hour=0, minute=0, second=0)
-    if interval == "day":
-        start, end = day, day + timedelta(days=1)
-    elif interval == "week":
-        start = day - timedelta(days=day.weekday())
-        end = start + timedelta(days=7)
-    elif interval == "month":
-        start = day.replace(day=1)
-        end = (start + timedelta(days=31)).replace(day=1)
-    else:
-        start = day.replace(month=1, day=1)
-        end = start.replace(year=start.year + 1)
-    return int(start.timestamp()), int(end.timestamp())
+    status: str = "active"
+    since: int | None = None  # from when Stripe invoices its usage; None while it invoices none
+    notes: tuple[str, ...] = ()  # what `subscribe` did or left that its caller may not expect
 
 
 def move_each(behind: Sequence[Subscription], move: Callable[[Subscription], object]) -> None:

@@ -1,12 +1,18 @@
 """Subscribers of the one metered price, on Stripe's generally available API."""
 
+from dataclasses import replace
+from datetime import UTC, datetime
 from typing import Any
 
 import stripe
 from stripe import StripeClient
 
 from providers.client import Refusal, answered_at, metadata, once
-from providers.subscribers.common import Subscription, move_each, period
+from providers.subscribers import paying
+from providers.subscribers.common import FIRST_MONDAY, Subscription, move_each
+from providers.subscribers.paying import Arrangement
+from reporter.periods import DAY, cycle
+from reporter.subscriptions import of_price
 
 # Metadata. On the metered price: the price of the fixed fee. On a fee's price: the metered price.
 FEE_PRICE = "tollbook_fee_price"
@@ -16,23 +22,64 @@ ENDED = ("canceled", "incomplete_expired")
 
 
 def subscribe(
-    client: StripeClient, plan_id: str, customer: str, _currency: str, interval: str
+    client: StripeClient, plan_id: str, customer: str, interval: str, wanted: Arrangement
 ) -> Subscription:
-    known = listed(client, price=plan_id, customer=customer, status="all")
-    subscription = next((each for each in known if each.status not in ENDED), None)
+    known = listed(client, customer=customer, status="all")
+    subscription = next((s for s in known if _has(s, plan_id) and s.status not in ENDED), None)
+    notes: tuple[str, ...] = ()
     if subscription is None:
-        subscription = _start(client, plan_id, customer, interval, len(known))
-    elif subscription.cancel_at_period_end:
-        subscription = client.v1.subscriptions.update(
-            subscription.id, {"cancel_at_period_end": False}
-        )
-    elif subscription.cancel_at:
-        subscription = client.v1.subscriptions.update(subscription.id, {"cancel_at": ""})
+        subscription, notes = _begin(client, plan_id, customer, interval, wanted, known)
+    if wanted.automatic_tax:
+        start_tax(client, subscription)
+    if subscription.cancel_at or subscription.cancel_at_period_end:
+        with_period = subscription.cancel_at_period_end
+        undo: Any = {"cancel_at_period_end": False} if with_period else {"cancel_at": ""}
+        subscription = client.v1.subscriptions.update(subscription.id, undo)
+        notes = (paying.END_TAKEN_BACK,)
     # The fee may have changed meanwhile, in a release that did not see this subscriber yet.
     fee = fee_price(client.v1.prices.retrieve(plan_id))
-    if _plain(subscription, plan_id).version != fee:
+    if _plain(subscription, plan_id).version != fee and subscription.status != "incomplete":
         subscription = _set_fee(client, subscription.id, plan_id, fee)
-    return _plain(subscription, plan_id)
+    notes += wanted.ignored(
+        anchor=_anchor(subscription), days_until_due=subscription.days_until_due, interval=interval
+    )
+    return replace(_plain(subscription, plan_id), notes=notes)
+
+
+def usual_anchor(found: list[stripe.Subscription], interval: str) -> int | None:
+    """The billing day of the oldest of these subscriptions that runs by this interval."""
+    alike = [each for each in found if each.status not in ENDED and _runs_by(each, interval)]
+    return _anchor(min(alike, key=lambda each: each.created)) if alike else None
+
+
+def lacks_tax(found: stripe.Subscription) -> bool:
+    """Stripe does not combine automatic tax with tax rates, so whoever has those keeps them."""
+    fields = found.to_dict()
+    rated = fields.get("default_tax_rates") or any(
+        item.get("tax_rates") for item in fields["items"]["data"]
+    )
+    return found.status not in ENDED and not rated and not _is_automatic(fields)
+
+
+def start_tax(client: StripeClient, found: stripe.Subscription) -> None:
+    if lacks_tax(found) and found.status != "incomplete":
+        paying.read_customer(client, str(found.customer), taxed=True)
+        client.v1.subscriptions.update(found.id, {"automatic_tax": {"enabled": True}})
+
+
+def invoice_terms(client: StripeClient, plan_id: str, customer: str) -> dict[str, Any] | None:
+    known = listed(client, price=plan_id, customer=customer, status="all")
+    if not known:
+        return None
+    found = max(known, key=lambda each: (each.status not in ENDED, each.created)).to_dict()
+    terms: dict[str, Any] = {"automatic_tax": {"enabled": _is_automatic(found)}}
+    for name in ("collection_method", "days_until_due", "default_payment_method", "default_source"):
+        if found.get(name) is not None:
+            terms[name] = found[name]
+    item = next(each for each in found["items"]["data"] if each["price"]["id"] == plan_id)
+    if rates := item.get("tax_rates") or found.get("default_tax_rates"):
+        terms["default_tax_rates"] = [rate["id"] for rate in rates]
+    return terms
 
 
 def running(client: StripeClient, plan_id: str) -> list[Subscription]:
@@ -53,28 +100,109 @@ def fee_price(metered: stripe.Price) -> str:
     return metadata(metered).get(FEE_PRICE, "")
 
 
-def _start(
-    client: StripeClient, plan_id: str, customer: str, interval: str, earlier: int
-) -> stripe.Subscription:
+def _begin(
+    client: StripeClient,
+    plan_id: str,
+    customer: str,
+    interval: str,
+    wanted: Arrangement,
+    known: list[stripe.Subscription],
+) -> tuple[stripe.Subscription, tuple[str, ...]]:
+    """`known`: every subscription that the customer has or had, the newest first."""
     price = client.v1.prices.retrieve(plan_id)
     if not price.active:
         raise Refusal(f"Price {plan_id} is archived: run `pulumi up --refresh` first.")
-    items: list[dict[str, Any]] = [{"price": plan_id}]
+    payer = paying.read_customer(client, customer, taxed=wanted.automatic_tax)
+    others = {each.id: each for each in known if each.status not in ENDED}
+    _refuse_same_meter(list(others.values()), price)
+    items: Any = [{"price": plan_id}]
     if fee := fee_price(price):
         items.append({"price": fee, "quantity": 1})
-    params: Any = {
-        "customer": customer,
-        "items": items,
-        "billing_cycle_anchor": period(interval, answered_at(price))[1],
-        "payment_behavior": "error_if_incomplete",
-    }
+    if wanted.join:
+        misfits = {id_: _misfit(each, price.currency, interval) for id_, each in others.items()}
+        host = others[paying.to_join(misfits, wanted.join_id, "subscription")]
+        own = host.default_payment_method or host.default_source
+        if host.collection_method != "send_invoice" and not own:
+            paying.require_method(payer, joining=host.id)
+        added = "usage and its fee are" if fee else "usage is"
+        note = f"The plan's {added} billed on {host.id}, beside what that already bills."
+        change: Any = {"items": items, "proration_behavior": "create_prorations"}
+        return client.v1.subscriptions.update(host.id, change), (note,)
+    earlier = [each for each in known if _has(each, plan_id)]
+    usual = _anchor(earlier[0]) if earlier else usual_anchor(known, interval)
+    anchor = wanted.anchor if wanted.anchor is not None else usual or FIRST_MONDAY
+    params = {"customer": customer, "items": items, **_cycle(interval, anchor, answered_at(price))}
+    if wanted.days_until_due is None:
+        paying.require_method(payer)
+        params["payment_behavior"] = "error_if_incomplete"
+    else:
+        params |= {"collection_method": "send_invoice", "days_until_due": wanted.days_until_due}
+    if wanted.automatic_tax:
+        params["automatic_tax"] = {"enabled": True}
+    return _create(client, plan_id, params, len(earlier)), ()
+
+
+def _refuse_same_meter(others: list[stripe.Subscription], price: Any) -> None:
+    for other in others:
+        for item in other["items"].data:
+            if item.price.recurring.to_dict().get("meter") == price.recurring.meter:
+                raise Refusal(
+                    f"Subscription {other.id} already bills the plan's meter, at {item.price.id}, "
+                    "so usage would be billed twice: remove that price from it in Stripe."
+                )
+
+
+def _misfit(found: stripe.Subscription, currency: str, interval: str) -> str | None:
+    if found.currency != currency:
+        return f"is in {found.currency}, not {currency}"
+    if not _runs_by(found, interval):
+        return f"is not billed every {interval}"
+    if found.status == "incomplete":
+        return "is waiting for its first payment"
+    return "is set to end" if found.cancel_at or found.cancel_at_period_end else None
+
+
+def _cycle(interval: str, anchor: int, now: int) -> dict[str, Any]:
+    """A timestamp alone would turn the 31st into the 30th for good, in a month of 30 days."""
+    at = datetime.fromtimestamp(anchor, UTC)
+    if interval in ("day", "week") or at.day <= 28:
+        return {"billing_cycle_anchor": cycle(interval, anchor, now)[1]}
+    config = {"day_of_month": at.day, "hour": at.hour, "minute": at.minute, "second": at.second}
+    month = {"month": at.month} if interval == "year" else {}
+    return {"billing_cycle_anchor_config": config | month}
+
+
+def _anchor(found: stripe.Subscription) -> int:
+    at = datetime.fromtimestamp(found.billing_cycle_anchor, UTC)
+    config = found.to_dict().get("billing_cycle_anchor_config")
+    if config and config["day_of_month"] > at.day:
+        month = at.month if _runs_by(found, "year") else 1
+        first = int(at.replace(year=2024, month=month, day=1).timestamp())
+        return int(first + (config["day_of_month"] - 1) * DAY)
+    return found.billing_cycle_anchor
+
+
+def _has(found: stripe.Subscription, plan_id: str) -> bool:
+    return any(item.price.id == plan_id for item in found["items"].data)
+
+
+def _runs_by(found: stripe.Subscription, interval: str) -> bool:
+    cycles = (item.price.recurring for item in found["items"].data)
+    return all((each.interval, each.interval_count) == (interval, 1) for each in cycles)
+
+
+def _is_automatic(fields: dict[str, Any]) -> bool:
+    return bool((fields.get("automatic_tax") or {}).get("enabled"))
+
+
+def _create(client: StripeClient, plan_id: str, params: Any, earlier: int) -> stripe.Subscription:
     try:
         return client.v1.subscriptions.create(params, once("subscription", params, earlier))
     except stripe.StripeError as error:
         # v1 replays an error for 24 hours, even after its cause (a missing card, say) is gone.
         if (error.headers or {}).get("Idempotent-Replayed") != "true":
             raise
-    if made := listed(client, price=plan_id, customer=customer):
+    if made := listed(client, price=plan_id, customer=params["customer"]):
         return made[0]
     return client.v1.subscriptions.create(params)
 
@@ -100,4 +228,7 @@ def fees(subscription: stripe.Subscription, plan_id: str) -> list[stripe.Subscri
 
 def _plain(found: stripe.Subscription, plan_id: str) -> Subscription:
     version = " ".join(item.price.id for item in fees(found, plan_id))
-    return Subscription(found.id, found.start_date, version, str(found.customer))
+    customer = str(found.customer)
+    billed = of_price(customer, found.to_dict())
+    since = billed.since if billed else None
+    return Subscription(found.id, found.start_date, version, customer, found.status, since)

@@ -20,8 +20,11 @@ from providers.client import (
     unix,
 )
 from providers.live import NO_FEE, Live
-from providers.subscribers import cadences, intents
-from providers.subscribers.common import Subscription, move_each, period
+from providers.subscribers import cadences, intents, paying
+from providers.subscribers.common import Subscription, move_each
+from providers.subscribers.paying import Arrangement
+from reporter.periods import cycle
+from reporter.subscriptions import of_plan
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,9 @@ class Plan:
                     return
                 if moment is None or code(error) != "invalid_effective_at_timestamp":
                     raise
-                period_start, _ = period(self.interval, answered_at(error))
+                cadence = self.client.v2.billing.cadences.retrieve(subscription.payer)
+                anchor = cadences.anchor_of(cadence)
+                period_start, _ = cycle(self.interval, anchor, answered_at(error))
                 moment = period_start if moment < period_start else None
 
     def move_all(self, *, fresh: bool) -> None:
@@ -122,48 +127,81 @@ class Plan:
 
 
 def subscribe(
-    client: StripeClient, plan_id: str, customer: str, _currency: str, interval: str
+    client: StripeClient, plan_id: str, customer: str, interval: str, wanted: Arrangement
 ) -> Subscription:
     def listed() -> Subscription:
         return awaited(lambda: find(client, plan_id, customer), f"a subscription for {customer}")
 
-    subscription = find(client, plan_id, customer)
+    own = _history(client, plan_id, customer)
+    subscription = _current(own)
+    notes: tuple[str, ...] = ()
     if subscription is None:
         plan = Plan.read(client, plan_id, interval)
+        earlier = own[0].billing_cadence if own else None
+        cadence = cadences.choose(client, plan_id, customer, interval, wanted, earlier)
+        if wanted.automatic_tax:
+            cadences.start_tax(client, cadence)
         try:
-            subscription = plan.start(cadences.ensure(client, plan_id, customer, interval))
+            subscription = plan.start(cadence)
         except stripe.InvalidRequestError as error:
             if code(error) != "pricing_plan_subscription_already_exists":
                 raise
             subscription = listed()
     else:
-        subscriptions = client.v2.billing.pricing_plan_subscriptions
-        times = subscriptions.retrieve(subscription.id).servicing_status_transitions
-        if getattr(times, "will_cancel_at", None):
-            subscriptions.update(subscription.id, {"clear_cancel_at": True})
+        notes = _keep(client, subscription, wanted)
+    if wanted.anchor is not None or wanted.days_until_due is not None:
+        found = client.v2.billing.cadences.retrieve(subscription.payer)
+        anchor, days = cadences.anchor_of(found), cadences.days_until_due(client, found)
+        notes += wanted.ignored(anchor=anchor, days_until_due=days, interval=interval)
     # A release that went live meanwhile may have listed its subscribers before this one existed.
     plan = Plan.read(client, plan_id, interval)
     if subscription.version != plan.live.plan_version:
         plan.move(subscription)
-        return settled(listed, lambda moved: moved.version == plan.live.plan_version)
-    return subscription
+        subscription = settled(listed, lambda moved: moved.version == plan.live.plan_version)
+    return replace(subscription, notes=notes)
+
+
+def _keep(client: StripeClient, subscription: Subscription, wanted: Arrangement) -> tuple[str, ...]:
+    if wanted.automatic_tax:
+        cadences.start_tax(client, subscription.payer)
+    subscriptions = client.v2.billing.pricing_plan_subscriptions
+    times = subscriptions.retrieve(subscription.id).servicing_status_transitions
+    if not getattr(times, "will_cancel_at", None):
+        return ()
+    subscriptions.update(subscription.id, {"clear_cancel_at": True})
+    return (paying.END_TAKEN_BACK,)
 
 
 def find(client: StripeClient, plan_id: str, customer: str) -> Subscription | None:
+    return _current(_history(client, plan_id, customer))
+
+
+def invoice_terms(client: StripeClient, plan_id: str, customer: str) -> dict[str, Any] | None:
+    own = _history(client, plan_id, customer)
+    return cadences.invoice_terms(client, own[0].billing_cadence) if own else None
+
+
+def _history(client: StripeClient, plan_id: str, customer: str) -> list[PricingPlanSubscription]:
+    """The customer's subscriptions to the plan, the newest first."""
     listing = client.v2.billing.pricing_plan_subscriptions.list(
         {"payer": {"type": "customer", "customer": customer}, "limit": 100}
     )
     own = [each for each in listing.auto_paging_iter() if each.pricing_plan == plan_id]
+    return sorted(own, key=lambda each: -_plain(each).started_at)
+
+
+def _current(own: list[PricingPlanSubscription]) -> Subscription | None:
     current = next((_plain(each) for each in own if each.servicing_status != "canceled"), None)
     if current is None:
         return None
     # If a move ends one subscription and starts another, the customer began with the first.
-    started_at = current.started_at
-    for each in sorted(own, key=lambda each: -_plain(each).started_at):
+    for each in own:
         ended = getattr(each.servicing_status_transitions, "canceled_at", None)
-        if ended and unix(ended) >= started_at:
-            started_at = min(started_at, _plain(each).started_at)
-    return replace(current, started_at=started_at)
+        first = _plain(each)
+        if ended and first.started_at < current.started_at <= unix(ended):
+            since = first.since if current.since is not None else None
+            current = replace(current, started_at=first.started_at, since=since)
+    return current
 
 
 def running(client: StripeClient, plan_id: str) -> list[Subscription]:
@@ -179,4 +217,12 @@ def lagging(client: StripeClient, plan_id: str, live: Live) -> list[Subscription
 
 def _plain(found: PricingPlanSubscription) -> Subscription:
     began = getattr(found.servicing_status_transitions, "activated_at", None) or found.created
-    return Subscription(found.id, unix(began), found.pricing_plan_version, found.billing_cadence)
+    billed = of_plan("", found.to_dict())
+    return Subscription(
+        found.id,
+        unix(began),
+        found.pricing_plan_version,
+        found.billing_cadence,
+        found.servicing_status,
+        billed.since if billed else None,
+    )

@@ -17,9 +17,16 @@ FOR_ONE_PERIOD = {ALLOWANCE, DISCOUNT}
 def grant_terms(manifest: Manifest, amount: int) -> dict[str, Any]:
     """What every credit grant of ours has in common."""
     monetary = {"currency": manifest["plan"]["currency"], "value": amount}
+    ids = manifest["stripe"]
+    # Otherwise the customer's other metered products would spend it.
+    scope: dict[str, Any] = {"price_type": "metered"}
+    if manifest["plan"]["billing"] == "prepriced":
+        scope = {"prices": [{"id": ids["plan_id"]}]}
+    elif "rate_card_id" in ids:
+        scope = {"rate_cards": [{"id": ids["rate_card_id"]}]}
     return {
         "amount": {"type": "monetary", "monetary": monetary},
-        "applicability_config": {"scope": {"price_type": "metered"}},
+        "applicability_config": {"scope": scope},
     }
 
 

@@ -10,16 +10,14 @@ from reporter.stripe_api import StripeError
 from reporter.subscriptions import Subscription
 
 CUSTOMERS_A_RUN = 300
+LOOK_AT = """INSERT INTO customers (customer, check_at) SELECT value, 0 FROM json_each(?)
+    WHERE true ON CONFLICT DO UPDATE SET check_at = 0"""
 
 
 async def look_at(run: Run, customers: Sequence[str]) -> None:
     """Have Stripe asked about them, in this run or the next."""
     if customers:
-        await run.ledger.query(
-            """INSERT INTO customers (customer, check_at) SELECT value, 0 FROM json_each(?)
-               WHERE true ON CONFLICT DO UPDATE SET check_at = 0""",
-            customers,
-        )
+        await run.ledger.query(LOOK_AT, customers)
 
 
 async def follow_customers(run: Run) -> None:

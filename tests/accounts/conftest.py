@@ -35,7 +35,12 @@ def _release(catalog):
     ids = {"plan": _create(PricingPlanProvider(), stripe_inputs.pricing_plan(plan)).id}
     ids |= {"card": _create(RateCardProvider(), stripe_inputs.rate_card(plan) | ids).id}
     _create(ReleaseProvider(), stripe_inputs.release(catalog) | ids | {"meter": meter})
-    return {"meter_id": meter, "plan_id": ids["plan"], "api_version": PREVIEW_API_VERSION}
+    return {
+        "meter_id": meter,
+        "plan_id": ids["plan"],
+        "rate_card_id": ids["card"],
+        "api_version": PREVIEW_API_VERSION,
+    }
 
 
 @pytest.fixture
@@ -56,9 +61,10 @@ def config(sandbox, tmp_path, monkeypatch):
 def deploy(sandbox, config, tmp_path):
     """Deploys all but the Worker, and gives the ledger."""
 
-    def run(billing="rate_card", plan="", **settings):
+    def run(billing="rate_card", plan="", fee=0, **settings):
         config.update({f"tollbook:{name}": json.dumps(value) for name, value in settings.items()})
-        (tmp_path / "rates/plan.yaml").write_text(f"{PLAN}billing: {billing}\n{plan}")
+        terms = PLAN.replace("plan:\n", f"plan:\n  fee: {fee}\n") if fee else PLAN
+        (tmp_path / "rates/plan.yaml").write_text(f"{terms}billing: {billing}\n{plan}")
         catalog, stack = load(tmp_path / "rates"), parse(config)
         undated = manifest.draft(
             pricebook.to_plan(catalog),

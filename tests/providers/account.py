@@ -51,7 +51,7 @@ class Account:
     def amounts(self):
         return {_identity(r["metered_item"])[1]: r["unit_amount"] for r in self.stripe.rates()}
 
-    def subscribe(self, rates, customer=None):
+    def subscribe(self, rates, customer=None, arrangement=None):
         customer = customer or self.stripe.create_customer()
         plan = rates.catalog().plan
         on_cards = plan.billing == "rate_card"
@@ -62,6 +62,7 @@ class Account:
             customer=customer,
             currency=plan.currency,
             interval=plan.interval,
+            arrangement=arrangement,
         )
         return customer
 

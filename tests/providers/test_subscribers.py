@@ -4,11 +4,12 @@ import pytest
 import stripe
 
 from providers.client import Refusal
-from providers.subscribers.common import period
+from providers.subscribers import Arrangement
 from reporter import periods
 from tests.providers import changes
-from tests.providers.bench import START, Killed
+from tests.providers.bench import START, Bench, Killed
 from tests.providers.test_faults import FAULTS
+from tollbook.sandbox.stripe import Switches
 
 BOTH = pytest.mark.parametrize("billing", ["rate_card", "prepriced"])
 
@@ -105,11 +106,11 @@ def test_a_customer_whose_cadence_was_cancelled_gets_another(either, rates):
 def test_a_fee_that_could_not_be_paid_can_be_tried_again(bench, rates):
     rates.billing, rates.plan["fee"] = "prepriced", 5
     bench.up(rates)
-    customer = bench.stripe.create_customer(payment_method=False)
+    customer = bench.stripe.create_customer()
+    bench.stripe.set_card(customer, "declined")
     with pytest.raises(stripe.StripeError):
         bench.subscribe(rates, customer)
-    settings = {"invoice_settings": {"default_payment_method": "pm_card_visa"}}
-    bench.stripe.call("POST", f"/v1/customers/{customer}", settings)
+    bench.stripe.set_card(customer, "works")
     bench.subscribe(rates, customer)
     bench.assert_equals(rates, subscribed=1)
 
@@ -129,7 +130,21 @@ def test_invoices_follow_the_reporters_periods(bench, rates, billing, interval):
     bench.up(rates)
     bench.clock.advance(2 * 86400 + 5000)
     customer = bench.subscribe(rates)
-    assert period(interval, bench.clock.now()) == periods.period(interval, bench.clock.now())
     _, end = periods.period(interval, bench.clock.now())
     bench.clock.set(end + 3600)
     assert bench.stripe.invoices(customer)[-1]["period_end"] == end
+
+
+def test_a_late_move_takes_effect_at_the_start_of_the_subscribers_own_period(rates):
+    with Bench(Switches(backdates_across_periods=False)).wired() as bench:
+        bench.up(rates)
+        fifth = START + 3 * periods.DAY
+        bench.subscribe(rates, arrangement=Arrangement(anchor=fifth))
+        bench.clock.advance(3600)
+        changes.reprice_one(rates)
+        bench.faults.fail("POST /v2/billing/intents", times=None)
+        assert not bench.attempt(rates)
+        bench.faults.clear()
+        bench.clock.set(fifth + 2 * periods.DAY)
+        bench.up(rates)
+        assert [moment for _, moment in bench.moves()] == ["2026-11-05T00:00:00.000Z"]

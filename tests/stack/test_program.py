@@ -265,3 +265,23 @@ def test_keys_stay_out_of_state_and_a_failed_publication_can_be_taken_back(proje
     assert stack.worker.bindings["STRIPE_API_KEY"]["text"] == "sk_test_rotated"
     versions = [row["version"] for row in stack.ledger("SELECT * FROM releases ORDER BY 1")]
     assert [version == original for version in versions] == [True, False, True]
+
+
+def test_up_turns_on_automatic_tax_for_those_who_subscribed_before(project, sandbox):
+    stack, stripe = project("rate_card"), sandbox.stripe
+    stack.up()
+    customer, _ = stack.subscribe("acme"), stack.subscribe("nowhere")
+    stripe.call("POST", f"/v1/customers/{customer}", {"address": {"country": "DE"}})
+    stack.configure(automaticTax=True)
+    assert "Stripe Tax is not active" in stack.refused()
+    stripe.set_up_tax("DE")
+    assert "still without automatic tax: 1" in stack.up()
+    assert main(["credit", "grant", "acme", "4", "--id", "pack"]) == 0
+    (grant,) = stripe.objects("billing.credit_grant")
+    scope = grant["applicability_config"]["scope"]
+    assert [card["id"] for card in scope["rate_cards"]] == [stack.outputs()["rateCardId"]]
+    sandbox.clock.advance(HOUR)
+    sandbox.analytics.write("acme", "openai", "large", MILLION)
+    sandbox.clock.advance(HOUR)
+    stack.report()
+    assert invoiced(stack, customer) == 714  # $10 less $4 of credit, and 19%

@@ -164,3 +164,8 @@ def test_a_bad_variable_is_named():
 def test_a_stack_name_that_cloudflare_would_refuse(stack):
     with pytest.raises(SettingsError, match="pulumi stack rename"):
         Names.of(stack)
+
+
+def test_automatic_tax_is_in_the_manifest_only_when_it_is_on():
+    assert read(automaticTax=False).reporter == default_settings()
+    assert changed(default_settings(), read(automaticTax=True)) == ["automaticTax"]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from reporter.database import Row
 from reporter.manifest import Accounts
+from reporter.watching.customers import LOOK_AT
 from tollbook.deployment import Deployment
 
 # Organizations in one query: D1 takes 2 MB in a parameter.
@@ -51,7 +52,7 @@ def own(deployment: Deployment, organizations: Sequence[str]) -> dict[str, set[s
 
 
 def record(
-    deployment: Deployment, accounts: Iterable[tuple[str, str, int]], *, repoint: bool
+    deployment: Deployment, accounts: Iterable[tuple[str, str, int | None]], *, repoint: bool
 ) -> set[str]:
     """Store (organization, customer, subscribed at). Gives the organizations that were stored."""
     rows = deployment.query(
@@ -65,6 +66,16 @@ def record(
         repoint,
     )
     return {row["organization_id"] for row in rows}
+
+
+def ask_stripe_about(deployment: Deployment, customers: Iterable[str]) -> None:
+    """Have the reporter's next run read their billing days and statuses."""
+    deployment.query(LOOK_AT, sorted(customers))
+
+
+def anchor(deployment: Deployment, customer: str) -> int | None:
+    sql = "SELECT anchor FROM subscriptions WHERE customer = ? ORDER BY since DESC LIMIT 1"
+    return next((row["anchor"] for row in deployment.query(sql, customer)), None)
 
 
 def _batched(

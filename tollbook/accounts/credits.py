@@ -12,7 +12,7 @@ from stripe.billing import CreditGrant
 from providers.client import explain, metadata, once
 from reporter.credit.packs import grant_terms
 from reporter.manifest import Manifest
-from reporter.periods import iso, period
+from reporter.periods import cycle, iso
 from tollbook.accounts import book
 from tollbook.catalog import money
 from tollbook.catalog.faults import quoted
@@ -53,7 +53,7 @@ def grant(deployment: Deployment, pack: Pack) -> Granted:
     customer = _customer(deployment, pack.organization)
     earlier = _claimed(deployment, pack)
     if earlier is None:
-        _check_expiry(deployment, pack)
+        _check_expiry(deployment, pack, customer)
     customer = earlier or _claim(deployment, pack, customer)
     try:
         made = _find(deployment, customer, pack) or _create(deployment, customer, pack)
@@ -100,8 +100,9 @@ def _validate(pack: Pack) -> None:
         )
 
 
-def _check_expiry(deployment: Deployment, pack: Pack) -> None:
-    end = period(deployment.manifest["plan"]["interval"], deployment.now())[1]
+def _check_expiry(deployment: Deployment, pack: Pack, customer: str) -> None:
+    interval = deployment.manifest["plan"]["interval"]
+    end = cycle(interval, book.anchor(deployment, customer), deployment.now())[1]
     if pack.expires_at is not None and pack.expires_at <= end:
         raise TollbookError(
             f"--expires {iso(pack.expires_at)} would make the credit useless: Stripe spends it "

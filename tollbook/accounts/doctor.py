@@ -10,7 +10,7 @@ import stripe
 from providers import terms
 from providers.client import check_key, connect
 from reporter.manifest import Manifest
-from tollbook.accounts import book
+from tollbook.accounts import book, tax_checks
 from tollbook.accounts.dataset import Dataset
 from tollbook.accounts.findings import Findings, Said
 from tollbook.catalog import Catalog, load, pricebook
@@ -38,9 +38,12 @@ class _Doctor:
     def examine(self) -> Findings:
         found, settings = Findings(), self._settings
         found.attempt("rates", self._rates)
-        if found.attempt("stripe key", self._stripe_key):
+        taxed = settings.reporter.get("automatic_tax", False)
+        if has_key := found.attempt("stripe key", self._stripe_key):
             found.attempt("stripe permissions", self._stripe_permissions)
             found.attempt("stripe plan", self._stripe_plan)
+            if taxed:
+                found.attempt("tax", self._tax)
         if not (settings.account_id and settings.cloudflare_token):
             missing = [line for line in settings.missing() if "Cloudflare" in line]
             found.add("cloudflare token", "failed", " ".join(missing))
@@ -59,6 +62,8 @@ class _Doctor:
             found.attempt("subdomain", self._subdomain)
         if reachable and found.attempt("ledger", self._ledger):
             found.attempt("cron", self._cron)
+            if taxed and has_key:
+                found.attempt("subscribers' tax", self._subscribers_tax)
         if reachable and settings.reporter["accounts"]:
             found.attempt("accounts table", self._accounts_table)
         return found
@@ -87,6 +92,9 @@ class _Doctor:
             "credit grants": client.v1.billing.credit_grants.list,
             "invoices": client.v1.invoices.list,
             "events": client.v2.core.events.list,
+            "v1 events": client.v1.events.list,
+            "coupons": client.v1.coupons.list,
+            "subscriptions": client.v1.subscriptions.list,
         }
         if self._catalog and self._catalog.plan.billing == "prepriced":
             lists |= {"products": client.v1.products.list, "prices": client.v1.prices.list}
@@ -110,6 +118,18 @@ class _Doctor:
         )
         access = "The account has the rate card preview" if preview else "No preview is needed"
         return f"{access}, and nothing in Stripe conflicts with {plan.key}."
+
+    def _tax(self) -> Said:
+        if self._catalog is None:
+            return "skipped", "The rates must be valid first."
+        return tax_checks.account(self._stripe(), self._catalog.plan.billing)
+
+    def _subscribers_tax(self) -> Said:
+        if self._manifest is None or not self._manifest["settings"].get("automatic_tax"):
+            return "skipped", "Automatic tax is not deployed yet: `pulumi up` turns it on."
+        billing = self._manifest["plan"]["billing"]
+        client = self._stripe(preview=billing == "rate_card")
+        return tax_checks.subscribers(client, billing, self._manifest["stripe"]["plan_id"])
 
     def _cloudflare_token(self) -> Said:
         account, names, reporter = self._account, self._names, self._settings.reporter

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from tollbook.accounts.terms import COLUMNS, Terms
 from tollbook.catalog.faults import quoted
 from tollbook.errors import TollbookError
 from tollbook.usage import tables
@@ -26,6 +27,7 @@ class Entry:
     organization: str
     customer: str
     place: str = ""  # "accounts.csv:7"
+    terms: Terms = field(default_factory=Terms)
 
     def about(self, message: str) -> str:
         return f"{self.place}: {message}" if self.place else message
@@ -53,7 +55,7 @@ def read(path: Path) -> list[Entry]:
         columns = _columns(names, place)
         if cells:
             organization, customer = (_text(cells[index], place) for index in columns)
-            entries.append(Entry(organization, customer, place))
+            entries.append(Entry(organization, customer, place, _terms(names, cells, place)))
     if not entries:
         raise TollbookError(f"{path}: there are no accounts under its header")
     return _checked(entries)
@@ -79,6 +81,16 @@ def _columns(names: Sequence[str], place: str) -> list[int]:
     return indexes
 
 
+def _terms(names: Sequence[str], cells: Sequence[object], place: str) -> Terms:
+    given: dict[str, str] = {}
+    for name, cell in zip(names, cells, strict=False):
+        if (key := _key(name)) in COLUMNS:
+            if key in given:
+                raise TollbookError(f"{place}: there must be at most one {name}")
+            given[key] = "" if cell is None else str(cell).strip()
+    return Terms(*(given.get(key, "") for key in COLUMNS))
+
+
 def _text(cell: object, place: str) -> str:
     if cell is not None and not isinstance(cell, str):
         raise TollbookError(f"{place}: an id must be text, not {quoted(str(cell))}")
@@ -97,6 +109,10 @@ def _checked(entries: Iterable[Entry]) -> list[Entry]:
                     f"{quoted(entry.organization)} is given {entry.customer} here and "
                     f"{earlier.customer} at {earlier.place}: an organization has one customer"
                 )
+            )
+        elif earlier.terms != entry.terms:
+            faults.append(
+                entry.about(f"{quoted(entry.organization)} has other terms at {earlier.place}")
             )
     refuse(faults)
     return list(first.values())

@@ -9,9 +9,11 @@ import stripe
 
 from providers import subscribers
 from providers.client import Refusal, explain
+from providers.subscribers import Arrangement, tax
 from providers.transport import WORKERS
 from tollbook.accounts import book, roster
 from tollbook.accounts.roster import Entry
+from tollbook.accounts.terms import Terms
 from tollbook.catalog.faults import quoted
 from tollbook.deployment import Deployment
 from tollbook.errors import TollbookError
@@ -27,12 +29,15 @@ _EVERYONE_FAILS = (stripe.AuthenticationError, stripe.PermissionError, stripe.AP
 class Outcome:
     subscribed: dict[Entry, subscribers.Subscription] = field(default_factory=dict)
     unchanged: list[Entry] = field(default_factory=list)
+    # Recorded, but Stripe invoices none of their usage yet.
+    held: dict[Entry, subscribers.Subscription] = field(default_factory=dict)
+    notes: dict[Entry, tuple[str, ...]] = field(default_factory=dict)
     failed: dict[Entry, str] = field(default_factory=dict)
     repointed: dict[Entry, str] = field(default_factory=dict)  # -> the customer it had
 
     @property
     def done(self) -> int:
-        return len(self.subscribed) + len(self.unchanged) + len(self.failed)
+        return len(self.subscribed) + len(self.unchanged) + len(self.held) + len(self.failed)
 
 
 def subscribe(
@@ -41,9 +46,12 @@ def subscribe(
     *,
     repoint: bool = False,
     recheck: bool = True,
+    defaults: Terms | None = None,
+    join: bool = False,
     progress: Callable[[Outcome], None] = lambda _: None,
 ) -> Outcome:
     """Without `recheck`, accounts that the ledger has as subscribed are not asked of Stripe."""
+    arrangements = _arrangements(deployment, entries, defaults or Terms(), join)
     known = book.recorded(deployment, [entry.organization for entry in entries])
     _refuse_conflicts(deployment, entries, known, repoint)
     work = _Work(deployment, known, repoint)
@@ -54,8 +62,41 @@ def subscribe(
             work.outcome.unchanged.append(entry)
         else:
             by_customer.setdefault(entry.customer, []).append(entry)
-    work.run(by_customer, progress)
+    if by_customer and deployment.manifest["settings"].get("automatic_tax"):
+        try:
+            tax.require_ready(deployment.stripe, deployment.manifest["plan"]["billing"])
+        except (stripe.StripeError, Refusal) as error:
+            raise TollbookError(explain(error)) from None
+    work.run(by_customer, arrangements, progress)
     return work.outcome
+
+
+def _arrangements(
+    deployment: Deployment, entries: Sequence[Entry], defaults: Terms, join: bool
+) -> dict[str, Arrangement]:
+    """By customer, since organizations that share a customer share its subscription."""
+    interval = deployment.manifest["plan"]["interval"]
+    taxed = deployment.manifest["settings"].get("automatic_tax", False)
+    try:
+        defaults.arrangement(interval, join=join, automatic_tax=taxed)
+    except TollbookError as error:
+        raise TollbookError(f"Nobody was subscribed: {error}.") from None
+    found: dict[str, Arrangement] = {}
+    places: dict[str, str] = {}
+    faults = []
+    for entry in entries:
+        try:
+            own = entry.terms.over(defaults).arrangement(interval, join=join, automatic_tax=taxed)
+        except TollbookError as error:
+            faults.append(entry.about(str(error)))
+            continue
+        place = places.setdefault(entry.customer, entry.place)
+        if found.setdefault(entry.customer, own) != own:
+            faults.append(
+                entry.about(f"{entry.customer} has other terms at {place}, and one subscription")
+            )
+    roster.refuse(faults)
+    return found
 
 
 def _refuse_conflicts(
@@ -96,7 +137,12 @@ class _Work:
         self._repoint = repoint or deployment.manifest["settings"]["accounts"] is not None
         self._unsaved: dict[Entry, subscribers.Subscription] = {}
 
-    def run(self, by_customer: dict[str, list[Entry]], progress: Callable[[Outcome], None]) -> None:
+    def run(
+        self,
+        by_customer: dict[str, list[Entry]],
+        arrangements: dict[str, Arrangement],
+        progress: Callable[[Outcome], None],
+    ) -> None:
         manifest, client = self._deployment.manifest, self._deployment.stripe
         plan = manifest["plan"]
         pool = ThreadPoolExecutor(WORKERS)
@@ -111,6 +157,7 @@ class _Work:
                     customer=customer,
                     currency=plan["currency"],
                     interval=plan["interval"],
+                    arrangement=arrangements[customer],
                 ): entries
                 for customer, entries in by_customer.items()
             }
@@ -136,8 +183,9 @@ class _Work:
         unsaved, self._unsaved = self._unsaved, {}
         if not unsaved:
             return
-        rows = [(e.organization, e.customer, made.started_at) for e, made in unsaved.items()]
+        rows = [(e.organization, e.customer, made.since) for e, made in unsaved.items()]
         stored = book.record(self._deployment, rows, repoint=self._repoint)
+        book.ask_stripe_about(self._deployment, {entry.customer for entry in unsaved})
         for entry, made in unsaved.items():
             was = self._known.get(entry.organization)
             if entry.organization not in stored:
@@ -145,9 +193,14 @@ class _Work:
                     f"{entry.customer} is subscribed, but someone gave this organization another "
                     "customer meanwhile."
                 )
-            elif was == book.Recorded(entry.customer, made.started_at):
+                continue
+            if made.since is None:
+                self.outcome.held[entry] = made
+            elif was == book.Recorded(entry.customer, made.since):
                 self.outcome.unchanged.append(entry)
             else:
                 self.outcome.subscribed[entry] = made
-                if was and was.customer != entry.customer:
-                    self.outcome.repointed[entry] = was.customer
+            if made.notes:
+                self.outcome.notes[entry] = made.notes
+            if was and was.customer != entry.customer:
+                self.outcome.repointed[entry] = was.customer

@@ -96,6 +96,8 @@ def _declare(
     bucket = names.bucket if found.archive else None
     manifest = publishing.declare(settings, catalogs, side, stores.ledger.id, bucket)
     reporter = cloudflare_resources.reporter(settings, names, found, stores, manifest)
+    if settings.reporter.get("automatic_tax"):
+        stripe_resources.declare_tax(catalogs[0].plan, side, reporter.last)
     Shutdown(
         "shutdown",
         {

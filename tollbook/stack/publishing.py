@@ -49,20 +49,22 @@ def declare(
         cloudflare["archive_bucket"] = bucket
 
     def draft(released: Sequence[Any]) -> str:
-        meter_id, plan_id, effective_at = released
+        meter_id, plan_id, card_id, effective_at = released
         stripe: Stripe = {
             "api_base": settings.stripe_api_base,
             "api_version": side.api_version,
             "meter_id": meter_id,
             "plan_id": plan_id,
         }
+        if card_id:
+            stripe["rate_card_id"] = card_id
         first: Release = {"effective_at": int(effective_at or 0), "prices": prices}
         whole = manifest.draft(plan, [first, *later], stripe, cloudflare, settings.reporter)
         return json.dumps(whole, sort_keys=True)
 
     # As text, since `Output.all` makes an Output of every value in a structure. As a secret, since
     # a preview prints any other input in full.
-    released = Output.all(side.meter_id, side.plan_id, side.effective_at)
+    released = Output.all(side.meter_id, side.plan_id, side.card_id, side.effective_at)
     undated: Output[str] = Output.secret(released.apply(draft))
     scheduled = {iso(each["effective_at"]): each["prices"]["version"] for each in later}
     fingerprint = digest(plan, prices["version"], scheduled, settings.reporter)

@@ -26,6 +26,7 @@ _READERS: dict[str, Callable[[object], object]] = {
     "heartbeatUrl": values.url,
     "rates": values.folder,
     "protect": values.flag,
+    "automaticTax": values.flag,
     "dataset": values.dataset,
     "columns": values.columns,
     "failedStatuses": values.statuses,
@@ -116,6 +117,8 @@ def parse(config: Mapping[str, object], environ: Mapping[str, str] = os.environ)
     reporter["columns"] = {name: column for name, column in columns.items() if column}
     if unlogged := sorted(name for name, column in columns.items() if not column):
         reporter["unlogged"] = unlogged
+    if given.get("automaticTax"):
+        reporter["automatic_tax"] = True
 
     def variable(name: str, reader: Callable[[object], str], default: str = "") -> str:
         """A name in capitals is the environment's; any other is another provider's setting."""

@@ -9,6 +9,7 @@ from pulumi import Output, ResourceOptions
 from pulumi.runtime import config
 
 from providers import terms
+from providers.automatic_tax import AutomaticTax
 from providers.base import Props
 from providers.client import (
     GA_API_VERSION,
@@ -25,6 +26,7 @@ from providers.pricing_plan import PricingPlan
 from providers.rate_card import RateCard
 from providers.release import Release
 from providers.revision import Revision
+from providers.subscribers import tax
 from tollbook.catalog.model import Catalog, Plan
 from tollbook.errors import TollbookError
 from tollbook.stack import settings
@@ -39,6 +41,7 @@ class StripeSide:
     api_version: str
     exports: dict[str, Any]
     last: list[pulumi.Resource]  # once these are done, Stripe is
+    card_id: Output[str] | None = None
 
 
 def declare(catalog: Catalog) -> StripeSide:
@@ -51,12 +54,28 @@ def declare(catalog: Catalog) -> StripeSide:
     return _rate_card(catalog, protected)
 
 
+def declare_tax(plan: Plan, side: StripeSide, after: list[pulumi.Resource]) -> None:
+    """It comes last, so that a failure cannot part a release from the reporter that bills it."""
+    props = {"billing": plan.billing, "plan": side.plan_id}
+    AutomaticTax("tax", props, ResourceOptions(depends_on=after)).untaxed.apply(_warn_untaxed)
+
+
+def _warn_untaxed(untaxed: float | None) -> None:
+    if untaxed:
+        pulumi.warn(
+            f"Subscribers who are still without automatic tax: {int(untaxed):,}. `tollbook doctor` "
+            "names them. Give each a billing address in Stripe, then run `pulumi up` again."
+        )
+
+
 def _check_access(plan: Plan, stack: settings.StackSettings) -> None:
     try:
         key = check_key(stack.stripe_api_key, live=stack.live)
         if not pulumi.runtime.is_dry_run():
             client = connect(key, stack.stripe_api_base, preview=plan.billing == "rate_card")
             terms.preflight(client, plan.billing, inputs.pricing_plan(plan))
+            if stack.reporter.get("automatic_tax"):
+                tax.require_ready(client, plan.billing)
     except (stripe.StripeError, Refusal) as error:
         raise TollbookError(explain(error)) from None
 
@@ -82,7 +101,7 @@ def _rate_card(catalog: Catalog, protected: ResourceOptions) -> StripeSide:
         "rateCardId": card.id,
         "rateCardVersion": release.card_version,
     }
-    return StripeSide(meter.id, plan.id, effective_at, PREVIEW_API_VERSION, exports, last)
+    return StripeSide(meter.id, plan.id, effective_at, PREVIEW_API_VERSION, exports, last, card.id)
 
 
 def _prepriced(catalog: Catalog, protected: ResourceOptions) -> StripeSide:

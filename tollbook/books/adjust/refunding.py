@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import stripe
 
+from providers import subscribers
 from reporter.credit.allowances import period_terms
 from reporter.credit.packs import DISCOUNT
 from reporter.rating.amounts import whole
@@ -30,7 +31,14 @@ class Made(NamedTuple):
 def invoice(bill: Bill, amount: int) -> Made:
     """A draft counts for nothing, so only the last of these calls bills."""
     client, currency = bill.records.deployment.stripe.v1, bill.records.plan["currency"]
-    draft: Any = {
+    terms, item_terms = subscribers.invoice_terms(
+        bill.records.deployment.stripe,
+        billing=bill.records.plan["billing"],
+        plan_id=bill.records.manifest["stripe"]["plan_id"],
+        customer=bill.customer,
+    )
+    draft: Any = terms | {
+        "discounts": "",  # what is owed is already after the customer's coupons
         "customer": bill.customer,
         "currency": currency,
         "auto_advance": False,
@@ -38,7 +46,7 @@ def invoice(bill: Bill, amount: int) -> Made:
         "metadata": Reader(bill.records).marks(bill.period),
     }
     made = client.invoices.create(draft)
-    item: Any = {
+    item: Any = item_terms | {
         "customer": bill.customer,
         "invoice": made.id,
         "currency": currency,
@@ -56,8 +64,8 @@ def credit_note(bill: Bill, invoice: Invoice, usage: int, reason: str | None) ->
     """`usage` is before tax, and after discounts and credit."""
     notes = bill.records.deployment.stripe.v1.credit_notes
     params: Any = {"invoice": invoice.id}
-    if invoice.taxed:
-        params["lines"] = _lines(notes, invoice, usage)
+    if invoice.taxed and (lines := _lines(notes, invoice, usage)):
+        params["lines"] = lines
         amount = notes.preview(params).total
     else:
         amount = params["amount"] = min(whole(Decimal(usage) * invoice.gross), invoice.left)
@@ -80,6 +88,8 @@ def _lines(notes: Any, invoice: Invoice, usage: int) -> list[dict[str, Any]]:
     """Parts of the invoice's own lines, so that their tax is given back with them.
 
     Stripe takes a share of the discounts and credit off each. Its previews say how much.
+    There are none if other notes have left too little of the lines. A custom line would not do
+    for the rest: it gives back no tax, and Stripe refuses it under automatic tax.
     """
     lines: list[dict[str, Any]] = []
     reached = 0
@@ -99,10 +109,7 @@ def _lines(notes: Any, invoice: Invoice, usage: int) -> list[dict[str, Any]]:
             amount = (low + high + 1) // 2
         if low:
             lines.append(part | {"amount": low})
-    if reached < usage:
-        rest = {"description": "Correction to usage", "quantity": 1, "unit_amount": usage - reached}
-        lines.append({"type": "custom_line_item", **rest})
-    return lines
+    return lines if reached == usage else []
 
 
 def give_credit(bill: Bill, amount: int) -> Made:
