@@ -3,7 +3,7 @@
 import pytest
 
 from providers import subscribers
-from tests.books.office import NOVEMBER, data
+from tests.books.office import data
 from tests.reporter.world import DAY
 
 
@@ -33,12 +33,10 @@ def use(office, *amounts):
 
 def settle_a_lost_event(office, before=lambda: None):
     use(office, 10_000, 30_000)
-    office.until("2026-12-01T00:05")
     office.stripe.lose_event(office.charges()[0])
-    office.clock.advance(DAY // 8)
-    office.until("2026-12-02T00:20")
+    office.close_month()
     before()
-    data("adjust", "--organization", "a", *NOVEMBER, "--invoice", "--reason", "goodwill", "--yes")
+    data("adjust", "--settle", "--yes")
     (made,) = (i for i in office.stripe.invoices("cus_a") if i["billing_reason"] == "manual")
     return made
 
