@@ -11,6 +11,7 @@ import stripe
 
 from providers.client import Refusal, explain
 from providers.transport import WORKERS
+from reporter.periods import period as period  # programs import it from here
 
 PROGRESS_SECONDS = 5
 # 1 January 2024. With this anchor, the periods of every interval are those of the UTC calendar.
