@@ -4,6 +4,7 @@ provider: cohere
 source: https://cohere.com/pricing
 checked: 2026-12-21
 currency: usd
+other_tokens: ordinary
 models:
   command-a:
     name: Command A

@@ -1,7 +1,9 @@
 """What `pulumi up` tells the reporter. Money is a decimal string in minor units, times are Unix."""
 
+from collections.abc import Collection
 from typing import Literal, NotRequired, TypedDict
 
+from reporter.rating.kinds import DETAILS
 from reporter.rating.statuses import FAILED
 
 FORMAT = 1
@@ -40,6 +42,9 @@ class Model(TypedDict):
     input_includes_cached: bool
     long_context_above: int | None
     blocks: dict[str, int]
+    longer_context_above: NotRequired[list[int]]  # the thresholds after the first, rising
+    variants: NotRequired[dict[str, list[str]]]  # each -> the parts whose price it changes
+    ordinary_tokens: NotRequired[bool]  # premium tokens with no price are billed, and not held
 
 
 class Prices(TypedDict):
@@ -128,11 +133,18 @@ class Manifest(TypedDict):
 
 
 REQUIRED_COLUMNS = ("organization", "provider", "model")
-TEXT_COLUMNS = (*REQUIRED_COLUMNS, "features")
+TEXT_COLUMNS = (*REQUIRED_COLUMNS, "features", "variant")
 NUMBER_COLUMNS = (
     "input", "output", "compute", "cached_input", "cache_write", "audio", "characters",
 )  # fmt: skip
-COLUMNS = (*TEXT_COLUMNS, *NUMBER_COLUMNS, "status")
+# A column of any other name holds a count.
+COLUMNS = (*TEXT_COLUMNS, *NUMBER_COLUMNS, *DETAILS, "status")
+
+
+def quantities(columns: Collection[str]) -> list[str]:
+    """Those of these columns that hold usage, in a fixed order."""
+    known = [name for name in (*NUMBER_COLUMNS, *DETAILS) if name in columns]
+    return known + sorted(name for name in columns if name not in COLUMNS)
 
 
 def default_settings() -> Settings:

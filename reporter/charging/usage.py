@@ -12,7 +12,7 @@ from reporter.ledger.rows import Charge, Reading, numbers, shard, stored
 from reporter.ledger.store import PAGE, PAGE_CHARACTERS
 from reporter.rating import amounts
 from reporter.rating.amounts import COST_PLACES, METER_UNIT, text
-from reporter.rating.parts import CACHED, ZERO, Parts
+from reporter.rating.parts import AS_READ, ZERO, Parts
 from reporter.rating.prices import Priced, price
 from reporter.sources.analytics import Analytics
 from reporter.subscriptions import Subscription
@@ -66,7 +66,7 @@ async def _decide(run: Run, accounts: Accounts, reading: Reading, facts: list[Fa
         usage,
         await run.history.between(moment, run.began),
         # A late row is priced like the earlier ones, from the columns that they were read with.
-        CACHED if reading.revision else run.settings.get("unlogged", ()),
+        AS_READ if reading.revision else run.settings.get("unlogged", ()),
         numbers(reading.unbilled) if reading.unbilled else None,
     )
     if not outcome.priced:

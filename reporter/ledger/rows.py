@@ -47,6 +47,7 @@ class Reading(NamedTuple):
     passes: int = 0  # how many times part of it was charged
     unbilled: str | None = None  # JSON: the parts still held after that
     reason: str | None = "new"  # new, waived, why it is held, or None once it is charged
+    variant: str = ""
 
     @property
     def key(self) -> str:
@@ -56,11 +57,13 @@ class Reading(NamedTuple):
     def usage(self) -> Usage:
         features = named(self.features)
         sums, basis = numbers(self.quantities), self.basis.split(",")
-        return Usage(self.provider, self.model, features, self.invalid, self.requests, sums, basis)
+        logged = self.provider, self.model, features, self.invalid
+        return Usage(*logged, self.requests, sums, basis, self.variant)
 
     @property
     def characters(self) -> int:
-        return len(self.organization) + len(self.provider) + len(self.model) + len(self.features)
+        names = self.organization, self.provider, self.model, self.features, self.variant
+        return sum(map(len, names))
 
 
 class Status(StrEnum):

@@ -5,7 +5,7 @@ Nothing here rewrites a large table. `charging/upgrade.py` fills the sums from t
 
 _WINDOW = "start until due_at points basis"
 _READING = """id window_start window_end organization provider model features invalid revision
-    requests points quantities basis sample_interval read_at passes unbilled reason"""
+    requests points quantities basis sample_interval read_at passes unbilled reason variant"""
 _CHARGE = """identifier kind reading organization customer shard provider model measure meter_value
     window_start window_end period priced_at catalog parts unit_amount cost cost_e4 created_at
     timestamp quantity value amount amount_e4 carried status reason replaces generation adjusts

@@ -5,20 +5,44 @@ summing, by the `Sum`s that a model asks for. So cutting is linear: the parts of
 between two reads are the difference between their parts.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Container, Mapping
 from decimal import Decimal
 from enum import StrEnum
 from typing import NamedTuple
 
 from reporter.manifest import Item, Model
+from reporter.rating.kinds import (
+    BASIC,
+    CACHE_IN,
+    CACHED,
+    DETAILS,
+    INPUT_MEDIA,
+    KINDS,
+    TOKENS,
+    WHOLES,
+    Part,
+    Validity,
+    billed_as,
+)
 
 Parts = dict[str, Decimal]
 
 ZERO = Decimal(0)
-CACHED = ("cached_input", "cache_write")
-TOKENS = ("input", "output", *CACHED)
 # Time is logged in seconds, and billed in milliseconds.
-_UNITS_PER_LOGGED = {"compute": 1000, "audio": 1000, "characters": 1}
+_UNITS_PER_LOGGED = {
+    name: 1000 if kind.unit == "millisecond" else 1
+    for name, kind in KINDS.items()
+    if name not in TOKENS
+}
+
+
+class _Everything:
+    def __contains__(self, name: object) -> bool:
+        return True
+
+
+# As the unlogged columns: go by what was read, and take what can be absent to be absent.
+AS_READ: Container[str] = _Everything()
 
 
 class Reason(StrEnum):
@@ -26,6 +50,7 @@ class Reason(StrEnum):
 
     UNKNOWN_MODEL = "unknown_model"
     UNKNOWN_FEATURE = "unknown_feature"
+    UNKNOWN_VARIANT = "unknown_variant"
     UNPRICED_MEASURE = "unpriced_measure"
     MISSING_COLUMN = "missing_column"
     INVALID_VALUE = "invalid_value"
@@ -60,51 +85,90 @@ class Cutter:
         self.model = model
         self.billed = {part: item for item in model["items"] for part in item["costs"]}
         self.features = {part.partition("+")[2] for part in self.billed}
+        self.variants = model.get("variants", {})
         self.cache_apart = not model["input_includes_cached"]
-        above = model["long_context_above"]
-        self.long = {} if above is None else {n: Sum(n, above, self.cache_apart) for n in TOKENS}
+        first = model["long_context_above"]
+        self.thresholds = [] if first is None else [first, *model.get("longer_context_above", ())]
+        self._ordinary = model.get("ordinary_tokens", False)
+        self._homes: dict[str, str] = {}
+        self.priced = {Part.of(part).kind for part in self.billed}
+        # Details that are billed or held on their own, and what the cache holds of those.
+        self._apart = {n for n in DETAILS if n in self.priced or len(self._prices(n)) == 1}
+        told = {*BASIC, *self._apart, *(c for n in self._apart for c in CACHE_IN.get(n, ()))}
+        self._tokens = [name for name in TOKENS if name in told]
+        self.bands = [
+            {name: Sum(name, above, self.cache_apart) for name in self._tokens}
+            for above in self.thresholds
+        ]
         self.blocks = {name: Sum(name, block=size) for name, size in model["blocks"].items()}
-        self._columns = {*self.billed} & {"input", "output", *_UNITS_PER_LOGGED}
-        self._cache_columns = set(filter(self._costs_extra, CACHED))
+        self._columns = self.priced & {"input", "output", *_UNITS_PER_LOGGED}
+        self._optional_columns = set(filter(self._costs_extra, {*CACHED, *self.priced}))
 
     def sums(self, mapped: Collection[str]) -> set[Sum]:
         """The sums that it needs beside the plain columns."""
-        every = (*self.long.values(), *self.blocks.values())
+        every = (*(each for band in self.bands for each in band.values()), *self.blocks.values())
         return {each for each in every if each.column in mapped}
 
-    def lacks(self, basis: Collection[str], unlogged: Collection[str]) -> set[str]:
-        """The sums without which it would bill short. An unlogged cache is taken to be empty."""
-        needed = self._columns | self._cache_columns.difference(unlogged)
+    def lacks(self, basis: Collection[str], unlogged: Container[str]) -> set[str]:
+        """The sums without which it would bill short.
+
+        A cache, a detail or a count is taken to be zero if it is unlogged, or what includes it is.
+        """
+        needed = self._columns | {
+            name
+            for name in self._optional_columns
+            if not any(n in unlogged and n not in basis for n in (name, *WHOLES.get(name, ())[:-1]))
+        }
         return needed.union(each.name for each in self.sums(basis)).difference(basis)
 
-    def is_long(self, input: int, cached: int, requests: int = 1) -> bool:
-        """What `Sum.above` asks of one request. Of a total, it asks it of the mean request."""
-        above = self.model["long_context_above"]
-        return above is not None and input + cached * self.cache_apart > above * max(requests, 1)
+    def accepts(self, validity: int, sums: Mapping[str, Decimal]) -> bool:
+        """Whether requests of this validity can be cut into parts."""
+        if validity == Validity.OVERLAPPING and not self.cache_apart:
+            return not any(sums.get(name) for name in INPUT_MEDIA if name in self._apart)
+        return validity == Validity.SOUND or (validity != Validity.SENSELESS and self.cache_apart)
 
-    def cut(self, sums: Mapping[str, Decimal], requests: int, features: Collection[str]) -> Parts:
-        """The non-zero parts, in tokens, milliseconds, characters or requests."""
-        tokens = {name: sums.get(name, ZERO) for name in TOKENS}
-        parts: Parts = {}
-        if self.long:
-            long = {name: sums.get(each.name, ZERO) for name, each in self.long.items()}
-            tokens = {name: tokens[name] - long[name] for name in TOKENS}
-            parts |= {f"{name}_long": n for name, n in self._split(long, "_long").items()}
-        parts |= self._split(tokens, "")
+    def band(self, input: int, cached: int, requests: int = 1) -> int:
+        """How many `Sum.above` hold of one request. Of a total, it asks it of the mean request."""
+        context = input + cached * self.cache_apart
+        return sum(context > above * max(requests, 1) for above in self.thresholds)
+
+    def cut(
+        self,
+        sums: Mapping[str, Decimal],
+        requests: int,
+        features: Collection[str],
+        variant: str = "",
+    ) -> Parts:
+        """The non-zero parts, in tokens, milliseconds, characters, requests or counted units."""
+        found: list[tuple[str, int, Decimal]] = []
+        longer: Parts = {}
+        for band in range(len(self.bands), -1, -1):
+            names = {n: self.bands[band - 1][n].name if band else n for n in self._tokens}
+            reached = {name: sums.get(key, ZERO) for name, key in names.items()}
+            tokens = {name: n - longer.get(name, ZERO) for name, n in reached.items()}
+            found += [(name, band, n) for name, n in self._disjoint(tokens).items()]
+            longer = reached
         for name, units in _UNITS_PER_LOGGED.items():
             if blocks := self.blocks.get(name):
-                parts[name] = sums.get(blocks.name, ZERO) * self.model["blocks"][name]
+                found.append((name, 0, sums.get(blocks.name, ZERO) * self.model["blocks"][name]))
             elif name in sums:
-                parts[name] = sums[name] * units
+                found.append((name, 0, sums[name] * units))
         if "requests" in self.billed:
-            parts["requests"] = Decimal(requests)
-        parts = {name: quantity for name, quantity in parts.items() if quantity}
-        addons = {f"{part}+{name}": n for name in features for part, n in parts.items()}
+            found.append(("requests", 0, Decimal(requests)))
+        found += [
+            (name, 0, n) for name, n in sums.items() if is_column(name) and Part(name).counted
+        ]
+        parts = self._gathered({Part(name, band, variant).name: n for name, band, n in found if n})
+        addons = {
+            Part.of(part)._replace(variant="", feature=name).name: n
+            for name in features
+            for part, n in parts.items()
+        }
         return parts | {part: n for part, n in addons.items() if part in self.billed}
 
     def assign(self, parts: Parts) -> tuple[list[tuple[Item, Parts]], Parts]:
         """Each item with the parts it bills, and the parts that no item bills."""
-        left = dict(parts)
+        left = self._gathered(parts)
         taken = [
             (item, share)
             for item in self.model["items"]
@@ -112,23 +176,73 @@ class Cutter:
         ]
         return taken, left
 
-    def _split(self, tokens: Parts, suffix: str) -> Parts:
-        """Cached tokens are parts of their own if they have a price, and otherwise input."""
-        for name in CACHED:
-            if not self.cache_apart:
-                tokens["input"] -= tokens[name]
-            if name + suffix not in self.billed:
-                tokens["input"] += tokens.pop(name)
+    def home(self, name: str) -> str:
+        """The part under which this one is billed, or else held."""
+        if name not in self._homes:
+            self._homes[name] = name if name in self.billed else self._home(Part.of(name)).name
+        return self._homes[name]
+
+    def _home(self, part: Part) -> Part:
+        if part.feature or (part.variant and part.variant not in self.variants):
+            return part
+        prices = self._prices(part.kind)
+        for kind in prices:
+            # A detail keeps its price in a band that gives it no other.
+            for band in range(part.band, -1, -1) if kind in DETAILS else (part.band,):
+                if (plain := Part(kind, band)).name in self.billed:
+                    repriced = plain.name in self.variants.get(part.variant, ())
+                    return Part(kind, band, part.variant) if repriced else plain
+        return part._replace(kind=prices[-1])
+
+    def _prices(self, kind: str) -> tuple[str, ...]:
+        return billed_as(kind, self._ordinary)
+
+    def _gathered(self, parts: Parts) -> Parts:
+        gathered: Parts = {}
+        for name, quantity in parts.items():
+            home = self.home(name)
+            gathered[home] = gathered.get(home, ZERO) + quantity
+        return {name: quantity for name, quantity in gathered.items() if quantity}
+
+    def _disjoint(self, tokens: Parts) -> Parts:
+        """Each count without the others that it includes."""
+        if self.cache_apart:
+            for whole in CACHE_IN.keys() & tokens.keys():
+                tokens[whole] += sum(tokens[name] for name in CACHE_IN[whole])
+        for name in reversed(self._tokens):
+            for whole in WHOLES[name] if tokens[name] else ():
+                if whole in tokens:
+                    tokens[whole] -= tokens[name]
         return tokens
 
-    def _costs_extra(self, cache: str) -> bool:
-        if "input" not in self.billed or self.cache_apart:
-            return "input" in self.billed or cache in self.billed
-        return any(
-            _dearest(self.billed[cache + band]) > _dearest(self.billed["input" + band])
-            for band in ("", "_long")
-            if {cache + band, "input" + band} <= self.billed.keys()
-        )
+    def dearer_variants(self) -> set[str]:
+        """Those that raise some price."""
+        return {
+            part.variant
+            for part in map(Part.of, self.billed)
+            if part.variant
+            and _dearest(self.billed[part.name]) > _dearest(self.billed[Part(*part[:2]).name])
+        }
+
+    def _costs_extra(self, name: str) -> bool:
+        """Whether the bill is short if this cache, detail or count goes unlogged."""
+        if name in CACHED and ("input" not in self.billed or self.cache_apart):
+            return "input" in self.billed or name in self.billed
+        counted = Part(name).counted
+        if not counted and not WHOLES.get(name):
+            return False
+        for part in map(Part.of, self.billed):
+            if part.kind == name and not part.feature:
+                whole = None if counted else part._replace(kind=WHOLES[name][0])
+                instead = self.billed.get(self.home(whole.name)) if whole else None
+                if _dearest(self.billed[part.name]) > (_dearest(instead) if instead else 0):
+                    return True
+        return False
+
+
+def is_column(name: str) -> bool:
+    """Whether a sum with this name is a whole column, as it was logged."""
+    return ">" not in name and "/" not in name
 
 
 def _dearest(item: Item) -> Decimal:

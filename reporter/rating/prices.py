@@ -1,21 +1,13 @@
 """Which price applies to usage: that of its time, or else the first later one that fits."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from decimal import Decimal
-from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
 
 from reporter.manifest import Item, Prices
+from reporter.rating.kinds import Validity as Validity
 from reporter.rating.parts import Cutter, Parts, Reason
-
-
-class Validity(IntEnum):
-    """What a source finds of each request, before it adds them up."""
-
-    SOUND = 0
-    SENSELESS = 1  # a number is negative, not finite or absurd
-    OVERCACHED = 2  # more cached tokens than input: sound only where the two are logged apart
 
 
 class Catalog:
@@ -55,6 +47,7 @@ class Usage(NamedTuple):
     requests: int
     sums: Mapping[str, Decimal]
     basis: Collection[str]  # the sums that were asked for; those that are zero may be left out
+    variant: str = ""
 
 
 def named(features: str) -> set[str]:
@@ -79,7 +72,7 @@ class Outcome(NamedTuple):
 def price(
     usage: Usage,
     releases: Sequence[tuple[int, Catalog]],
-    unlogged: Collection[str] = (),
+    unlogged: Container[str] = (),
     only: Parts | None = None,
 ) -> Outcome:
     """`releases` begins with the one in force. `only`: the parts that were left over before."""
@@ -97,7 +90,7 @@ def price(
             if obstacle := _obstacle(cutter, usage, unlogged):
                 reason, parts = obstacle, None
                 continue
-            parts = cutter.cut(usage.sums, usage.requests, usage.features)
+            parts = cutter.cut(usage.sums, usage.requests, usage.features, usage.variant)
         taken, parts = cutter.assign(parts or {})
         priced += [Priced(since, catalog.version, name, item, share) for item, share in taken]
         if not parts:
@@ -106,11 +99,13 @@ def price(
     return Outcome(priced, reason, parts)
 
 
-def _obstacle(cutter: Cutter, usage: Usage, unlogged: Collection[str]) -> Reason | None:
-    if usage.validity == Validity.OVERCACHED and not cutter.cache_apart:
+def _obstacle(cutter: Cutter, usage: Usage, unlogged: Container[str]) -> Reason | None:
+    if not cutter.accepts(usage.validity, usage.sums):
         return Reason.INVALID_VALUE
     if cutter.lacks(usage.basis, unlogged):
         return Reason.MISSING_COLUMN
     if not cutter.features.issuperset(usage.features):
         return Reason.UNKNOWN_FEATURE
+    if usage.variant and usage.variant not in cutter.variants:
+        return Reason.UNKNOWN_VARIANT
     return None

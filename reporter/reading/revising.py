@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from reporter.ledger.rows import Reading, numbers, stored
 from reporter.rating import statuses
-from reporter.rating.parts import ZERO
+from reporter.rating.parts import ZERO, is_column
 from reporter.rating.prices import Catalog, Validity
 from reporter.sources.analytics import Group
 
@@ -27,20 +27,22 @@ def billable(groups: Iterable[Group], catalog: Catalog, failed: Collection[str])
             cutter = catalog.find(group.provider, group.model)
             if cutter and cutter.cache_apart:
                 group = group._replace(validity=Validity.SOUND)
-        if same := merged.get(group[:6]):
+        key = *group[:6], group.variant
+        if same := merged.get(key):
             group = group._replace(
                 requests=same.requests + group.requests,
                 points=same.points + group.points,
                 sample_interval=max(same.sample_interval, group.sample_interval),
                 sums=same.sums | {n: same.sums.get(n, ZERO) + q for n, q in group.sums.items()},
             )
-        merged[group[:6]] = group
+        merged[key] = group
     return list(merged.values())
 
 
 def reading_of(group: Group, window_end: int, basis: str, read_at: int) -> Reading:
     names = group.organization, group.provider, group.model, group.features, f"{group.validity:d}"
-    digest = hashlib.sha256("\0".join(names).encode(errors="replace")).hexdigest()
+    variant = [group.variant] if group.variant else []
+    digest = hashlib.sha256("\0".join([*names, *variant]).encode(errors="replace")).hexdigest()
     return Reading(
         id=f"{group.window:010}-{digest[:24]}-0",
         window_start=group.window,
@@ -57,6 +59,7 @@ def reading_of(group: Group, window_end: int, basis: str, read_at: int) -> Readi
         basis=basis,
         sample_interval=group.sample_interval,
         read_at=read_at,
+        variant=group.variant,
     )
 
 
@@ -120,7 +123,7 @@ def _points(readings: Iterable[Reading]) -> int:
 
 
 def _columns(reading: Reading) -> set[str]:
-    return {name for name in reading.basis.split(",") if name.isidentifier()}
+    return set(filter(is_column, reading.basis.split(",")))
 
 
 def _nothing(old: Reading, read: Reading) -> Reading:
@@ -130,6 +133,7 @@ def _nothing(old: Reading, read: Reading) -> Reading:
         provider=old.provider,
         model=old.model,
         features=old.features,
+        variant=old.variant,
         invalid=old.invalid,
         requests=0,
         points=0,

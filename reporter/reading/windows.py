@@ -4,7 +4,7 @@ import json
 
 from reporter.context import Run
 from reporter.ledger.rows import Window
-from reporter.manifest import NUMBER_COLUMNS
+from reporter.manifest import quantities
 from reporter.periods import MINUTE
 from reporter.sources.analytics import RETENTION
 
@@ -68,7 +68,7 @@ async def follow_columns(run: Run) -> None:
                 (SELECT start FROM windows WHERE start NOT IN {kept})""",
         ]
         # A number that is only added or dropped leaves the other sums as they were.
-        if changed - (set(NUMBER_COLUMNS) - (known.keys() & source.keys())):
+        if changed - (set(quantities(changed - {"dataset"})) - (known.keys() & source.keys())):
             statements.append(
                 f"DELETE FROM windows WHERE (start < ?1 AND basis != '' OR start IN {kept})"
             )

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import httpx
 
-from reporter.manifest import NUMBER_COLUMNS, TEXT_COLUMNS, Manifest
+from reporter.manifest import TEXT_COLUMNS, Manifest, quantities
 from reporter.periods import DAY, MINUTE
 from reporter.rating.amounts import EXACT
-from reporter.rating.parts import CACHED, Sum
+from reporter.rating.kinds import CACHED, checks
+from reporter.rating.parts import Sum
 from reporter.rating.prices import Catalog, Validity
+from reporter.rating.variants import variant_of
 
 PAGE = 5000
 RETENTION = 90 * DAY
@@ -50,6 +52,7 @@ class Group(NamedTuple):
     points: int  # how many data points were stored for them
     sample_interval: int  # the heaviest weight of one point
     sums: dict[str, Decimal]  # zeros are left out
+    variant: str = ""
 
 
 class Analytics:
@@ -67,7 +70,7 @@ class Analytics:
         self._headers = {"Authorization": f"Bearer {token}"}
         self._before_query = before_query
         self._columns = self._settings["columns"]
-        self._numbers = [name for name in NUMBER_COLUMNS if name in self._columns]
+        self._numbers = quantities(self._columns)
         self.sampling = False  # whether it is known to sample its answers
         for column in self._columns.values():
             if not _COLUMN.fullmatch(column):
@@ -108,12 +111,15 @@ class Analytics:
         """Up to PAGE groups, in order of organization. Those before `after` may be left out."""
         keys = {n: self._columns[n] for n in (*TEXT_COLUMNS, "status") if n in self._columns}
         keys |= {"invalid": self._validity()} | ({"began": _step(span)} if span.step else {})
+        # Requests are grouped by context band, so the query does not grow with the bands' sums.
+        keys |= self._bands(basis)
+        terms = list(dict.fromkeys(map(self._term, basis)))
         select = [
             *(f"{term} AS {name}" for name, term in keys.items()),
             "sum(_sample_interval) AS requests",
             "count() AS points",
             "max(_sample_interval) AS heaviest",
-            *(f"sum(_sample_interval * {self._term(s)}) AS q{n}" for n, s in enumerate(basis)),
+            *(f"sum(_sample_interval * {term}) AS q{n}" for n, term in enumerate(terms)),
         ]
         source = self._source(span, organizations)
         if after is not None and organizations is None:
@@ -122,7 +128,7 @@ class Analytics:
             f"SELECT {', '.join(select)} {source} GROUP BY {', '.join(keys)}"
             f" ORDER BY {', '.join(keys)} LIMIT {PAGE} OFFSET {offset} FORMAT JSON"
         )
-        sums = [(each.name, f"q{n}") for n, each in enumerate(basis)]
+        sums = [(each.name, f"q{terms.index(self._term(each))}", each) for each in basis]
         groups = [
             Group(
                 organization=_text(row["organization"]),
@@ -135,7 +141,13 @@ class Analytics:
                 requests=_integer(row["requests"]),
                 points=_integer(row["points"]),
                 sample_interval=_integer(row["heaviest"]),
-                sums={name: _number(row[key]) for name, key in sums if row[key] != 0},
+                sums={
+                    name: _number(row[key])
+                    for name, key, each in sums
+                    if row[key] != 0
+                    and (each.above is None or each.above <= _integer(row[_band(each)]))
+                },
+                variant=variant_of(_text(row.get("variant", ""))),
             )
             for row in rows
         ]
@@ -149,17 +161,23 @@ class Analytics:
             f"{columns[n]} >= 0.0 AND {columns[n]} <= {limit}.0" for n in self._numbers
         )
         sound = f"{Validity.SOUND:d}"
-        cached = " + ".join(columns[name] for name in CACHED if name in columns)
-        if cached and "input" in columns:
-            sound = f"if({cached} > {columns['input']}, {Validity.OVERCACHED:d}, {sound})"
+        for check in reversed(list(checks(columns))):
+            parts, wholes = (" + ".join(columns[name] for name in names) for names in check[1:])
+            sound = f"if({parts} > {wholes}, {check.validity:d}, {sound})"
         return f"if({sane}, {sound}, {Validity.SENSELESS:d})"
+
+    def _bands(self, basis: Sequence[Sum]) -> dict[str, str]:
+        """For each way to measure a context, the highest threshold that a request is above."""
+        bands: dict[str, str] = {}
+        for each in sorted({s._replace(column="") for s in basis if s.above is not None}):
+            summed = ("input", *CACHED) if each.cache_apart else ("input",)
+            context = " + ".join(self._columns[n] for n in summed if n in self._columns) or "0.0"
+            lower = bands.get(_band(each), "0")
+            bands[_band(each)] = f"if({context} > {each.above:d}.0, {each.above:d}, {lower})"
+        return bands
 
     def _term(self, each: Sum) -> str:
         column = self._columns[each.column]
-        if each.above is not None:
-            summed = ("input", *CACHED) if each.cache_apart else ("input",)
-            context = " + ".join(self._columns[n] for n in summed if n in self._columns) or "0.0"
-            return f"if({context} > {each.above:d}.0, {column}, 0.0)"
         if each.block:
             # Whole microseconds first, so that a float's last digit cannot start another block.
             return f"ceil(round({column} * 1000000.0) / {each.block * 1000:d}.0)"
@@ -198,6 +216,10 @@ class Analytics:
 
 def literal(name: str) -> str:
     return f"'{name if PLAIN_TEXT.fullmatch(name) else _hex(name)}'"
+
+
+def _band(each: Sum) -> str:
+    return "band_with_cache" if each.cache_apart else "band"
 
 
 def _hex(name: str) -> str:

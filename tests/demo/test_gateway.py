@@ -38,3 +38,23 @@ def test_a_total_is_replayed_as_requests_that_are_billed_the_same(model, fresh, 
 def test_a_total_too_large_to_replay():
     with pytest.raises(TollbookError, match="stands for 1,000,000,000 requests"):
         requests_in(request("counted", requests=10**9), RATES)
+
+
+@pytest.mark.parametrize("requests", [7, 3])
+def test_a_total_with_details_is_cut_into_sound_requests_with_the_same_bill(requests):
+    rates = catalog("""
+        m:
+          tokens: 1 per token
+          cached_input: 0.5 per token
+          input_audio: 9 per token
+          cached_audio: 2 per token
+          counts: {search: 1 each}
+          long_context:
+            - {above: 200, tokens: 2 per token, cached_input: 1 per token}
+            - {above: 900, tokens: 3 per token, cached_input: 2 per token}
+    """)
+    more = ("input_audio", 601), ("cached_audio", 403), ("search", 5)
+    total = request(input_tokens=1000, cached_input_tokens=802, requests=requests, more=more)
+    pieces = requests_in(total, rates)
+    assert len(pieces) > 1
+    assert price_usage(rates, pieces).lines == price_usage(rates, [total]).lines

@@ -44,15 +44,24 @@ def tiered(base, long):
 def catalogue(monkeypatch):
     """Puts a made-up provider `acme` in the place of the real catalogue."""
 
-    def use(**prices):
+    def use(seller="acme", **prices):
         listed = [
             types.ModelInfo(n, types.ClauseStartsWith(n), prices=p) for n, p in prices.items()
         ]
-        provider = types.Provider("acme", "Acme", "acme", models=listed)
+        provider = types.Provider(seller, "Acme", "acme", models=listed)
         snapshot = data_snapshot.DataSnapshot([provider], from_auto_update=False)
         monkeypatch.setattr(upstream, "get_snapshot", lambda: snapshot)
 
     return use
+
+
+@pytest.fixture
+def plain_openai(catalogue):
+    """The real prices of two models, without their caches, searches and variants."""
+    mini = price(input_mtok="0.15", output_mtok="0.6")
+    catalogue(
+        "openai", **{"gpt-4o": price(input_mtok="2.5", output_mtok="10"), "gpt-4o-mini": mini}
+    )
 
 
 def test_the_shipped_rates_agree_with_the_pinned_catalogue(tollbook):
@@ -61,7 +70,7 @@ def test_the_shipped_rates_agree_with_the_pinned_catalogue(tollbook):
     assert result.json["compared"] > 20
 
 
-def test_sync_reports_without_writing(tollbook):
+def test_sync_reports_without_writing(tollbook, plain_openai):
     stale = edited(OPENAI, "0.60 per", "0.50 per")
     folder(RATES, stale)
     result = tollbook("sync", "--json")
@@ -84,7 +93,7 @@ models:
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 @pytest.mark.parametrize("codec", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
-def test_write_changes_only_the_numbers(tollbook, codec, newline):
+def test_write_changes_only_the_numbers(tollbook, plain_openai, codec, newline):
     def content(*prices):
         return (LAYOUT % prices).replace("\n", newline).encode(codec)
 
@@ -94,7 +103,7 @@ def test_write_changes_only_the_numbers(tollbook, codec, newline):
     assert tollbook("sync").code == 0
 
 
-def test_a_comment_in_a_legacy_code_page_survives(tollbook):
+def test_a_comment_in_a_legacy_code_page_survives(tollbook, plain_openai):
     folder(RATES, ("# Café\n" + edited(OPENAI, "0.60", "0.50")).encode("cp1252"))
     assert tollbook("sync", "--write").code == 0
     assert FILE.read_bytes() == ("# Café\n" + OPENAI).encode("cp1252")
@@ -246,11 +255,65 @@ def test_add_appends_in_the_file_s_own_style(tollbook, catalogue, ending):
         "google/gemini-3.1-pro-preview",
         "openai/whisper-1",
         "openai/tts-1",
+        "openai/gpt-5.4",
+        "openai/gpt-realtime",
+        "anthropic/claude-sonnet-4-5",
     ],
 )
 def test_what_add_writes_is_valid_and_in_sync(tollbook, name):
-    folder(RATES)
+    folder(RATES, models("gpu: {compute: 1 per hour}"))
     assert tollbook("add", name).code == 0
     result = tollbook("sync", "--json")
-    assert (result.code, result.json["compared"]) == (0, 3)
+    assert (result.code, result.json["compared"]) == (0, 1)
     assert name not in [each["model"] for each in result.json["skipped"]]
+
+
+@pytest.mark.parametrize(
+    ("name", "lacked"),
+    [
+        ("openai/gpt-realtime", "output_audio"),
+        ("openai/gpt-5.4", "input_long@flex"),
+        ("anthropic/claude-sonnet-4-5", "cache_write_1h_long"),
+        ("google/gemini-3.8-flash", "web_search"),
+    ],
+)
+def test_a_missing_kind_of_price_is_found_and_written(tollbook, name, lacked):
+    provider, model = name.split("/")
+    folder(
+        RATES, models(f"{model}:\n  input: 2 per 1M tokens\n  output: 9 per 1M tokens", provider)
+    )
+    found = tollbook("sync", "--json")
+    assert found.code == 1
+    assert lacked in [each["measure"] for each in found.json["differences"] if each["ours"] is None]
+    assert "missing" in tollbook("sync", "--write").out
+    assert tollbook("sync").code == 0
+
+    folder(Path("added"), models("gpu: {compute: 1 per hour}"))
+    tollbook("add", name, "--rates", "added")
+    for at in TODAY, TODAY.replace(year=2027):
+        synced, added = (load(Path(n), at).find(provider, model) for n in (RATES, "added"))
+        assert [i.costs for i in synced.items] == [i.costs for i in added.items]
+
+
+def test_one_of_several_thresholds_is_corrected_in_place(tollbook, catalogue):
+    steps = [types.Tier(32_000, Decimal(2)), types.Tier(128_000, Decimal(3))]
+    later = [steps[0], types.Tier(128_000, Decimal(4))]
+    before, after = (price(input_mtok=types.TieredPrices(Decimal(1), s)) for s in (steps, later))
+    catalogue(a=rising(before, after))
+    text = (
+        "a:\n  input: 1 per 1M tokens\n  long_context:\n"
+        "    - {above: 32K, input: 2 per 1M tokens}\n    - {above: 128K, input: %s per 1M tokens}"
+    )
+    folder(RATES, models(text % "2.9"))
+    assert tollbook("sync", "--write").code == 0
+    assert FILE.read_text().startswith(models(text % "3").rstrip())
+    items = load(RATES, TODAY.replace(year=2027)).items
+    assert [item.display[:2] for item in items] == ["$1", "$2", "$4"]
+
+
+def test_a_percentage_that_upstream_does_not_have_is_a_finding(tollbook):
+    model = "o1-pro: {input: 150 per 1M tokens, variants: {batch: -40%}}"
+    folder(RATES, models(model, "openai"))
+    result = tollbook("sync")
+    assert result.code == 1
+    assert "the variant batch is -50% upstream, not -40%" in result.out

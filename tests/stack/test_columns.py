@@ -6,6 +6,7 @@ import yaml
 from tests.stack.project import ROOT
 from tests.stack.rates import catalog
 from tollbook.catalog import load
+from tollbook.demo.gateway import column_map
 from tollbook.errors import TollbookError
 from tollbook.sandbox.cloudflare.analytics import EXTRA_COLUMNS
 from tollbook.stack import columns
@@ -73,11 +74,49 @@ def test_the_shipped_settings_and_the_demos_leave_nothing_undecided():
     rates = [load(ROOT / "rates")]
     assert "anthropic/" in columns.undecided(rates, decided())
     shipped = yaml.safe_load((ROOT / "Pulumi.dev.yaml").read_text())["config"]["tollbook:columns"]
-    for given in shipped, EXTRA_COLUMNS:
+    for given in shipped, EXTRA_COLUMNS | column_map([], rates):
         columns.require_features(rates, decided(**given))
-        assert columns.undecided(rates, decided(**given)) is None
+        unlogged = [name for name, place in given.items() if place == "none"]
+        assert columns.undecided(rates, decided(**given), unlogged) is None
 
 
 def test_none_is_not_offered_as_a_way_to_bill_audio():
     warning = columns.undecided([model("audio: 0.006 per minute")], decided())
     assert "If it never serves these models: pulumi config set" in warning
+
+
+@pytest.mark.parametrize(
+    ("terms", "path", "words"),
+    [
+        ("counts: {search: 1 each}", "counts.search double8", HELD),
+        ("output_audio: 64 per 1M tokens", "output_audio double8", HELD),
+        ("reasoning: 1 per 1M tokens", "reasoning double8", "at the full output price"),
+        ("variants: {batch: -50%}", "variant blob5", "at the standard price"),
+    ],
+)
+def test_each_kind_of_price_asks_for_its_column(terms, path, words):
+    warning = columns.undecided([model(f"{SPLIT}, {terms}")], decided())
+    assert words in warning
+    assert f"tollbook:columns.{path}" in warning
+
+
+def test_a_dearer_variant_needs_its_column():
+    rates = [model(f"{SPLIT}, variants: {{batch: -50%, priority: +75%}}")]
+    with pytest.raises(TollbookError, match=r"openai/m \(priority\)"):
+        columns.require_features(rates, decided())
+    columns.require_features(rates, decided(variant="none"))
+
+
+@pytest.mark.parametrize(
+    ("given", "fault"),
+    [
+        ({"cache_write_1h": "double8"}, "must also map cache_write"),
+        ({"counts": {"search": "blob8"}}, "must map search to double1"),
+        ({"counts": {"input": "double8"}}, "has a meaning of its own"),
+        ({"counts": {"search": "double1"}}, "both input and search"),
+        ({"counts": "double8"}, "a name for each of its counts"),
+    ],
+)
+def test_a_map_that_cannot_work_is_refused(given, fault):
+    with pytest.raises(TollbookError, match=fault):
+        decided(**given)

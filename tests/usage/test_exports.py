@@ -91,7 +91,7 @@ def test_openai(export):
     idle = dict.fromkeys(OPENAI) | {"start_time": 1793750400}
     result = export([OPENAI, idle, OPENAI | {"batch": True}])
     assert (result.dollars, result.data["requests"]) == ("6.25", 2000)
-    assert result.held == [("gpt-5.4", "unknown_feature", 1000)]
+    assert result.held == [("gpt-5.4", "unknown_variant", 1000)]
     assert result.notes("variant") == {"batch": "4200000"}
     assert result.data["source"] == {
         "layout": "openai",
@@ -146,9 +146,13 @@ def test_anthropic(export, band, dollars):
 def test_anthropic_s_other_prices_are_named_or_held(export):
     more = {"usage_input_tokens_cache_write_1h": 100_000, "web_search_count": 7}
     result = export([ANTHROPIC | more, ANTHROPIC | {"usage_type": "batch", "inference_geo": "us"}])
-    assert result.quantities["cache_write"] == 500_000
+    assert result.quantities["cache_write"] == 400_000
     assert result.notes("unpriced") == {"cache_write_1h": "100000", "web_search": "7"}
-    assert result.data["held"][0]["detail"] == "batch, us"
+    assert [held["detail"] for held in result.data["held"]] == [
+        "batch+us",
+        "cache_write_1h",
+        "web_search",
+    ]
 
 
 def test_openrouter(export):

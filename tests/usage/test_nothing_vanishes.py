@@ -95,11 +95,12 @@ def test_reasoning_is_added_where_the_numbers_show_it_was_logged_apart(
         ("images", "image"),
     ],
 )
-def test_what_rates_cannot_price_is_named_with_its_total(priced, column, kind):
+def test_what_has_no_price_is_held_and_named_with_its_total(priced, column, kind):
     plain = row(SONNET, inputTokens=900, outputTokens=900, cacheWriteTokens=1000)
     result = priced([plain | {column: 700}] * 2)
     assert result.notes("unpriced") == {kind: "1400"}
-    assert result.quantities == {"input": 1800, "output": 1800, "cache_write": 2000}
+    assert sum(result.quantities.values()) == 5600 - 1400 * ("tokens" in column.lower())
+    assert [held["detail"] for held in result.data["held"]] == [kind]
     assert "1,400" in result.text
 
 

@@ -3,7 +3,7 @@
 from email.utils import parsedate_to_datetime
 from typing import Any
 
-from reporter.manifest import NUMBER_COLUMNS, REQUIRED_COLUMNS, Settings
+from reporter.manifest import REQUIRED_COLUMNS, Settings, quantities
 from reporter.periods import DAY
 from tollbook.accounts import cache_setting
 from tollbook.accounts.findings import Findings, Said
@@ -54,7 +54,7 @@ class Dataset:
         if not rows or not (points := int(rows[0]["points"])):
             return "warning", f"Nothing was written in the last {DAYS} days."
         empty = [name for name in self._columns if not float(rows[0][f"has_{name}"])]
-        numbers = [name for name in NUMBER_COLUMNS if name in self._columns]
+        numbers = quantities(self._columns)
         listed = ", ".join(f"{name} ({self._columns[name]})" for name in empty)
         if set(empty) & set(REQUIRED_COLUMNS) or set(numbers) <= set(empty):
             return "failed", (

@@ -71,7 +71,8 @@ class _Doctor:
     def _rates(self) -> Said:
         self._catalog = catalog = load(self._settings.rates)
         columns.require_features([catalog], self._settings.decided_columns)
-        if warning := columns.undecided([catalog], self._settings.decided_columns):
+        unlogged = self._settings.reporter.get("unlogged", ())
+        if warning := columns.undecided([catalog], self._settings.decided_columns, unlogged):
             return "warning", warning
         return f"Valid, with billing: {catalog.plan.billing}."
 

@@ -142,7 +142,7 @@ def as_json(trail: Trail) -> dict[str, Any]:
         "unbilled": [
             {
                 name: row[name]
-                for name in ("id", "provider", "model", "features", "requests", "reason")
+                for name in ("id", "provider", "model", "features", "variant", "requests", "reason")
             }
             | times(row)
             | {"quantities": json.loads(row["unbilled"] or row["quantities"])}

@@ -4,6 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 
+from reporter.rating import variants
+from reporter.rating.kinds import Part
+from reporter.rating.parts import Cutter
+from tollbook.catalog import pricebook
 from tollbook.catalog.model import Catalog, Item, Model, Plan
 from tollbook.catalog.terms import Terms, percent
 
@@ -69,25 +73,32 @@ def by_name(catalog: Catalog) -> dict[tuple[str, str], Model]:
 
 def billing_item(model: Model, part: str) -> Item | None:
     """The item that bills one part of a model's usage, if any does."""
-    base = part.removesuffix("_long")
-    candidates = [part]
-    if base in ("cached_input", "cache_write"):
-        candidates += ["input" + part.removeprefix(base), base, "input"]
-    else:
-        candidates.append(base)
-    return next((i for name in candidates for i in model.items if name in i.costs), None)
+    cutter, named = Cutter(pricebook.to_model(model)), Part.of(part)
+    # In a band that the model lacks, a request pays the price of its highest.
+    band = min(named.band, len(model.thresholds))
+    item = cutter.billed.get(cutter.home(named._replace(band=band).name))
+    return next((each for each in model.items if item and each.measure == item["measure"]), None)
 
 
 def counting(model: Model) -> dict[str, str]:
     """The settings that change how much usage is counted, rather than its price."""
-    above = model.long_context_above
+    above = " and ".join(f"{threshold:,}" for threshold in model.thresholds)
     return {
-        "long-context prices apply": "never" if above is None else f"above {above:,} tokens",
+        "long-context prices apply": f"above {above} tokens" if above else "never",
         "logged input includes cached tokens": "yes" if model.input_includes_cached else "no",
         **{
             f"each request's {part} is rounded up to": f"{Decimal(ms) / 1000:f} seconds"
             for part, ms in model.blocks.items()
         },
+    }
+
+
+def _accepted(model: Model) -> dict[str, str]:
+    """What is billed at the model's own prices instead of being held."""
+    unchanged = [name for name, parts in model.variants.items() if not parts]
+    return {
+        "tokens with no price of their own": "ordinary" if model.ordinary_tokens else "held",
+        **{f"the variant {variants.written(name)}": "standard prices" for name in unchanged},
     }
 
 
@@ -156,6 +167,7 @@ def _edits(subject: str, old: Model, new: Model, terms: Terms) -> Iterator[Note]
     if old.name != new.name:
         yield Note(subject, "name on the invoice", old.name, new.name)
     yield from _differences(subject, counting(old), counting(new))
+    yield from _differences(subject, _accepted(old), _accepted(new))
     earlier = {item.measure: item for item in old.items}
     for item in new.items:
         was = earlier.get(item.measure)

@@ -14,6 +14,7 @@ from decimal import Decimal
 from fractions import Fraction
 from itertools import groupby
 
+from reporter.rating.kinds import WHOLES, Part
 from tollbook.catalog.diff import billing_item, by_name, counting, same_price
 from tollbook.catalog.model import Catalog, Item, Model, Override, Place, Plan
 from tollbook.catalog.moves import Move, moves
@@ -36,6 +37,7 @@ PLAUSIBLE = {
     "audio": (Decimal("0.0000001"), Decimal("0.0004")),  # $0.00006 to $0.24 per minute
     "characters": (Decimal("0.0001"), Decimal("0.1")),  # $0.001 to $1 per 1K
     "requests": (Decimal("0.00001"), Decimal(1000)),  # $0.0001 per 1K to $10 each
+    "counts": (Decimal("0.0001"), Decimal(1000)),  # $0.001 per 1K to $10 each
 }
 
 WAY_FORWARD = (
@@ -207,8 +209,7 @@ def _recounted(old: Model, new: Model, plan: Plan) -> list[str]:
     if was == now:
         return []
     sizes = [(old.blocks.get(part, 1), new.blocks.get(part, 1)) for part in ("audio", "compute")]
-    if old.long_context_above and new.long_context_above:
-        sizes.append((old.long_context_above, new.long_context_above))
+    sizes += zip(old.thresholds, new.thresholds, strict=False)
     tokens = all(billing_item(model, "input") for model in (old, new))
     flipped = tokens and old.input_includes_cached != new.input_includes_cached
     if not flipped and not any(_too_far(Fraction(b, a) - 1, plan) for a, b in sizes):
@@ -249,7 +250,10 @@ def _range(item: Item, plan: Plan) -> tuple[Decimal, Decimal]:
     cent = dollar.scaleb(plan.minor_digits - 2) if dollar else 1
     name = kind(item.measure)
     low, high = plan.guards.plausible.get(name) or (end * cent for end in PLAUSIBLE[name])
-    discounted = item.measure.startswith("cached_input") or "+" in item.measure
+    part = Part.of(item.measure)
+    discounted = (
+        "cached_input" in (part.kind, *WHOLES.get(part.kind, ())) or part.feature or part.variant
+    )
     return low / 10 if discounted else low, high
 
 
@@ -282,6 +286,11 @@ def _removed(
         change = "removed"
         if now := after.get((provider, name)):
             lost = sorted(p for i in was.items for p in i.costs if not billing_item(now, p))
+            lost += (
+                f"the variant {v}"
+                for v, p in was.variants.items()
+                if not p and v not in now.variants
+            )
             if not lost:
                 continue
             change = f"price of {', '.join(lost)} removed"

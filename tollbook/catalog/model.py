@@ -1,12 +1,12 @@
 """The compiled catalog: exact prices, as they stand at one moment.
 
 Money is `Decimal` in minor units (cents). A quantity counts single units: tokens, milliseconds,
-characters or requests.
+characters, requests or counted units.
 
-A model's usage is cut into disjoint *parts*, and each part is billed by at most one item:
-`input` (never cached), `output`, `cached_input`, `cache_write`, those four with `_long` appended
-for requests above the model's long-context threshold, `compute`, `audio`, `characters`, `requests`,
-and `<part>+<feature>` for an add-on such as `audio+diarization`.
+A model's usage is cut into disjoint *parts*, and each part is billed by at most one item. A part
+is a kind from `reporter.rating.kinds`, a count or `requests`. Its name goes on with `_long` or
+`_long2` above a context threshold, and with `@<variant>` where a variant has its own price.
+`<part>+<feature>` is an add-on, such as `audio+diarization`.
 """
 
 from collections.abc import Mapping
@@ -15,6 +15,8 @@ from datetime import datetime
 from decimal import Decimal
 from functools import cached_property
 from typing import Literal
+
+from reporter.rating.kinds import Part
 
 Billing = Literal["rate_card", "prepriced"]
 Interval = Literal["day", "week", "month", "year"]
@@ -57,7 +59,7 @@ class Item:
     measure: str
     meter_value: str  # the `model` dimension of its meter events
     name: str  # the invoice line
-    unit: str  # "token", "millisecond", "character" or "request"
+    unit: str  # "token", "millisecond", "character", "request" or "unit"
     unit_amount: Decimal  # per unit; per package if `package` is set; the first tier's if tiered
     costs: Mapping[str, Decimal]  # each part this item bills -> the provider's price per unit
     display: str  # the selling price in the YAML's own unit: "$0.60 per 1M tokens"
@@ -86,6 +88,24 @@ class Model:
     currency: str | None = None  # of the written prices; None in a catalog read from a manifest
     # "input", "input_long", "features.diarization" -> the price in force
     written: Mapping[str, Written] = field(default_factory=dict)
+    longer_context_above: tuple[int, ...] = ()  # the thresholds after the first
+    variants: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # -> parts it reprices
+    ordinary_tokens: bool = False  # premium tokens with no price are billed, and not held
+    percentages: Mapping[str, Decimal] = field(default_factory=dict)  # variants written as one
+
+    @property
+    def thresholds(self) -> tuple[int, ...]:
+        first = self.long_context_above
+        return () if first is None else (first, *self.longer_context_above)
+
+    @cached_property
+    def priced(self) -> set[str]:
+        """The kinds and counts that have a price of their own."""
+        return {Part.of(part).kind for item in self.items for part in item.costs}
+
+    @cached_property
+    def counts(self) -> set[str]:
+        return {name for name in self.priced if Part(name).counted}
 
 
 @dataclass(frozen=True)
@@ -111,7 +131,7 @@ class Guards:
     max_change: Decimal = Decimal("0.5")  # as a fraction of the old price
     max_removed_models: int = 5
     recent_usage_days: int = 30
-    # "tokens", "compute", "audio", "characters" or "requests" -> lowest and highest unit amount
+    # Each of `terms.QUOTED` -> its lowest and highest unit amount
     plausible: Mapping[str, tuple[Decimal, Decimal]] = field(default_factory=dict)
     overrides: tuple[Override, ...] = ()
 

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
+from reporter.rating.kinds import KINDS, Part
+from tollbook.catalog import pricebook
 from tollbook.catalog.diff import billing_item, same_price
 from tollbook.catalog.model import Item, Model
 from tollbook.catalog.pricing import amount
@@ -23,13 +25,16 @@ class Move:
 
 
 def moves(old: Model, new: Model) -> Iterator[Move]:
+    if pricebook.to_model(old) == pricebook.to_model(new):
+        return
     billed = {part for item in old.items for part in item.costs}
     for part in sorted(billed.union(*(item.costs for item in new.items))):
         was, now = billing_item(old, part), billing_item(new, part)
         if was and now and not same_price(was, now):
             move = Move(part, was, now, largest_ratio(was, now))
             # A first price for cached tokens is meant to be far below the input price.
-            first = part.startswith("cache") and part not in billed
+            kind = KINDS.get(Part.of(part).kind)
+            first = kind and kind.cache and part not in billed
             if not (first and move.ratio is not None and move.ratio < 0):
                 yield move
 

@@ -104,7 +104,7 @@ def _plausible(
     digits = money.minor_digits(currency or "usd")
     ranges = {}
     for measure, ends in section.items():
-        parse = partial(units.parse_price, unit=units.UNITS[measure], currency=currency)
+        parse = partial(units.parse_price, unit=units.unit_of(measure), currency=currency)
         prices = [faults.read(measure, end, parse) for end in ends or ()]
         amounts = [price.amount.scaleb(digits) / price.per.size for price in prices if price]
         if len(amounts) == 2:

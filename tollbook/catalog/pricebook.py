@@ -46,7 +46,7 @@ def to_plan(catalog: Catalog) -> manifest.Plan:
 
 
 def to_model(model: Model) -> manifest.Model:
-    return {
+    data: manifest.Model = {
         "provider": model.provider,
         "model": model.id,
         "aliases": list(model.aliases),
@@ -55,6 +55,14 @@ def to_model(model: Model) -> manifest.Model:
         "long_context_above": model.long_context_above,
         "blocks": dict(model.blocks),
     }
+    # Left out where unused, so that a catalog without them keeps its version.
+    if model.longer_context_above:
+        data["longer_context_above"] = list(model.longer_context_above)
+    if model.variants:
+        data["variants"] = {name: list(parts) for name, parts in model.variants.items()}
+    if model.ordinary_tokens:
+        data["ordinary_tokens"] = True
+    return data
 
 
 def to_item(item: Item) -> manifest.Item:
@@ -117,6 +125,9 @@ def _deployed_model(model: manifest.Model) -> Model:
         input_includes_cached=model["input_includes_cached"],
         long_context_above=model["long_context_above"],
         blocks=dict(model["blocks"]),
+        longer_context_above=tuple(model.get("longer_context_above", ())),
+        variants={name: tuple(parts) for name, parts in model.get("variants", {}).items()},
+        ordinary_tokens=model.get("ordinary_tokens", False),
     )
 
 

@@ -7,8 +7,9 @@ from decimal import Decimal
 from typing import Any
 
 from reporter.periods import period
-from reporter.rating import amounts
+from reporter.rating import amounts, variants
 from reporter.rating.credit import apply_credit
+from reporter.rating.kinds import Validity, failed_check
 from reporter.rating.parts import Cutter, Parts, blocks
 from reporter.rating.prices import Catalog as Prices
 from tollbook.catalog import money, pricebook
@@ -19,6 +20,8 @@ from tollbook.catalog.usage import Usage
 # By organization, provider, model and period.
 Sums = dict[tuple[str, str, str, int], Parts]
 _Held = Counter[tuple[str, str, str, str, str]]
+
+OVERCACHED = "more cached tokens than input tokens"
 
 _ZERO = Decimal(0)
 # In the order in which `Usage` has them.
@@ -58,9 +61,9 @@ class Unpriced:
     organization: str
     provider: str
     model: str  # as logged
-    reason: str  # unknown_model, unknown_feature, unpriced_measure or invalid_value
+    reason: str  # a `Reason`
     requests: int
-    detail: str = ""  # the feature or the part
+    detail: str = ""  # the feature, the variant or the part
 
 
 @dataclass(frozen=True)
@@ -102,17 +105,38 @@ def _fresh_input(cutter: Cutter, usage: Usage) -> int:
     return usage.input_tokens - (0 if cutter.cache_apart else cached)
 
 
+def _numbers(usage: Usage) -> Parts:
+    numbers: Any = usage[_NUMBERS]
+    pairs = *zip(_COLUMNS, numbers, strict=True), *usage.more
+    return {name: Decimal(n) for name, n in pairs if n}
+
+
+def _contradiction(cutter: Cutter, usage: Usage) -> str | None:
+    """Why its counts cannot be cut into parts."""
+    if _fresh_input(cutter, usage) < 0:
+        return OVERCACHED
+    check = failed_check(numbers := _numbers(usage)) if usage.more else None
+    if check is None or cutter.accepts(check.validity, numbers):
+        return None
+    if check.validity == Validity.OVERLAPPING:
+        return "the cache must hold some of the audio, images or video, and no count says how much"
+    return f"more {' and '.join(check.parts)} tokens than {check.wholes[0]} tokens"
+
+
+def band_of(cutter: Cutter, usage: Usage) -> int:
+    cached = usage.cached_input_tokens + usage.cache_write_tokens
+    band = cutter.band(usage.input_tokens, cached, usage.requests)
+    return band if usage.long is None else max(band, bool(cutter.bands)) * usage.long
+
+
 def _cut(cutter: Cutter, usage: Usage) -> Parts:
     """It works out for one row what Analytics Engine does for each request."""
-    numbers: Any = usage[_NUMBERS]
-    sums = {name: Decimal(n) for name, n in zip(_COLUMNS, numbers, strict=True) if n}
-    cached = usage.cached_input_tokens + usage.cache_write_tokens
-    long = cutter.is_long(usage.input_tokens, cached, usage.requests)
-    if long if usage.long is None else usage.long:
-        sums |= {each.name: sums.get(name, _ZERO) for name, each in cutter.long.items()}
+    sums = _numbers(usage)
+    for band in cutter.bands[: band_of(cutter, usage)]:
+        sums |= {each.name: sums.get(name, _ZERO) for name, each in band.items()}
     for name, size in cutter.model["blocks"].items():
         sums[cutter.blocks[name].name] = blocks(sums.get(name, _ZERO) * 1000, size)
-    return cutter.cut(sums, usage.requests, usage.features)
+    return cutter.cut(sums, usage.requests, usage.features, usage.variant)
 
 
 def price_usage(catalog: Catalog, rows: Iterable[Usage], *, times: int = 1) -> Bill:
@@ -132,8 +156,10 @@ def price_usage(catalog: Catalog, rows: Iterable[Usage], *, times: int = 1) -> B
                 held[*who, "unknown_model", ""] += count
             elif unknown := set(usage.features) - cutter.features:
                 held[*who, "unknown_feature", ", ".join(sorted(unknown))] += count
-            elif _fresh_input(cutter, usage) < 0:
-                held[*who, "invalid_value", "more cached tokens than input tokens"] += count
+            elif usage.variant and usage.variant not in cutter.variants:
+                held[*who, "unknown_variant", variants.written(usage.variant)] += count
+            elif contradiction := _contradiction(cutter, usage):
+                held[*who, "invalid_value", contradiction] += count
             else:
                 start, _ = period(catalog.plan.interval, int(usage.timestamp.timestamp()))
                 used = sums[usage.organization, usage.provider, cutter.model["model"], start]

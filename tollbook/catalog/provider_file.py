@@ -2,16 +2,16 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
-from functools import partial
 
-from tollbook.catalog import moments, units
+from tollbook.catalog import moments, price_lists, units
 from tollbook.catalog.document import Map
 from tollbook.catalog.faults import Faults, Text, quoted
 from tollbook.catalog.model import Place
 from tollbook.catalog.plan_file import PlanFile
+from tollbook.catalog.price_lists import PriceList, Variant
 from tollbook.catalog.rate import Rate, RateReader
 from tollbook.catalog.settings import Settings
 
@@ -25,10 +25,8 @@ class Terms:
     settings: Settings
     place: Place
     since: datetime | None = None
-    rates: Mapping[str, Rate] = field(default_factory=dict)
-    long_rates: Mapping[str, Rate] = field(default_factory=dict)
-    long_above: int | None = None
-    long_place: Place | None = None
+    prices: PriceList = field(default_factory=PriceList)
+    variants: Mapping[str, Variant] = field(default_factory=dict)
     features: Mapping[str, Rate] = field(default_factory=dict)
 
 
@@ -93,23 +91,15 @@ def _history(node: Map, start: Terms, currency: str | None, faults: Faults) -> t
         history.append(_apply(history[-1], node["from"][key], key.place, reader))
     if node.damaged or len(faults) > before:
         return ()
-    if dated and not history[0].rates:
+    if dated and not history[0].prices.rates:
         del history[0]
     return tuple(history)
 
 
 def _apply(terms: Terms, node: Map, place: Place, reader: RateReader) -> Terms:
     faults = reader.faults
-    long = node.section("long_context")
-    above = faults.read(
-        "above", long.at("above"), partial(units.parse_quantity, unit="token", bare=True)
-    )
-    if isinstance(ended := node.at("long_context"), Text):
-        if ended.lower() != "none":
-            faults.add(ended.place, "long_context needs `above:` and prices under it, or `none`")
-        terms = replace(terms, long_rates={}, long_above=None, long_place=None)
-    rates = _overlay(terms.rates, node, reader)
-    priced = [rate.unit for rate in rates.values()]
+    prices = terms.prices.overlaid(node, reader)
+    priced = [rate.unit for rate in prices.rates.values()]
     for unit, overhead in terms.settings.overhead_in(node, faults).items():
         if priced and unit not in (*priced, "request"):
             faults.add(
@@ -127,30 +117,7 @@ def _apply(terms: Terms, node: Map, place: Place, reader: RateReader) -> Terms:
         terms.settings.within(node, faults),
         place,
         reader.since,
-        rates,
-        _overlay(terms.long_rates, long, reader),
-        above.size if above else terms.long_above,
-        node.key("long_context").place if long else terms.long_place,
+        prices,
+        price_lists.variants(terms.variants, node, reader),
         features,
     )
-
-
-def _overlay(earlier: Mapping[str, Rate], node: Map, reader: RateReader) -> dict[str, Rate]:
-    rates = dict(earlier)
-    if "input" in node or "output" in node:
-        rates.pop("tokens", None)
-    if "tokens" in node:
-        rates = {key: rate for key, rate in rates.items() if key not in ("input", "output")}
-        if "input" in node or "output" in node:
-            reader.faults.add(
-                node.key("tokens").place,
-                "`tokens` already prices input and output: keep it, or `input` and `output`",
-            )
-    for key, written in node.items():
-        if key in units.UNITS and (rate := reader.read(key, written, units.UNITS[key])):
-            if before := rates.get(key):
-                rate = replace(
-                    rate, block=rate.block or before.block, cost=rate.cost or before.cost
-                )
-            rates[str(key)] = rate
-    return rates

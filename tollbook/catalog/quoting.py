@@ -129,6 +129,8 @@ def why(held: Unpriced) -> str:
         return "no such model in the rates"
     if held.reason == "unknown_feature":
         return f"no price for the feature {quoted(held.detail)}"
+    if held.reason == "unknown_variant":
+        return f"no price for the variant {quoted(held.detail)}"
     return f"no price for {held.detail}" if held.reason == "unpriced_measure" else held.detail
 
 

@@ -1,7 +1,8 @@
 """The price of one measure in a rate file: flat, in tiers or by the package."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
+from decimal import Decimal
 from functools import partial
 from typing import Literal
 
@@ -32,6 +33,18 @@ class Rate:
     @property
     def flat(self) -> bool:
         return not self.tiers and not self.package
+
+    def scaled(self, factor: Decimal, place: Place) -> "Rate":
+        def times(price: Price) -> Price:
+            return Price(price.amount * factor, price.per)
+
+        return replace(
+            self,
+            price=times(self.price),
+            place=place,
+            cost=self.cost and times(self.cost),
+            tiers=tuple((up_to, times(price)) for up_to, price in self.tiers),
+        )
 
 
 @dataclass(frozen=True)

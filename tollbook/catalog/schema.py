@@ -52,7 +52,8 @@ def _inline(schema: Any) -> Any:
     if not isinstance(schema, dict):
         return schema
     if "$ref" in schema:
-        return _inline(_definitions()[schema["$ref"].rpartition("/")[2]])
+        beside = {key: value for key, value in schema.items() if key != "$ref"}
+        return _inline(_definitions()[schema["$ref"].rpartition("/")[2]] | beside)
     return {k: _inline(v) for k, v in schema.items() if k not in ("pattern", "description")}
 
 

@@ -10,7 +10,9 @@ from tollbook.catalog.document import Map, Seq
 from tollbook.catalog.faults import Faults, quoted
 from tollbook.errors import TollbookError
 
-KEYS = frozenset({"markup", "token_pricing", "blend", "overhead", "input_includes_cached"})
+KEYS = frozenset(
+    {"markup", "token_pricing", "blend", "overhead", "input_includes_cached", "other_tokens"}
+)
 
 
 @dataclass(frozen=True)
@@ -21,12 +23,13 @@ class Settings:
     blend: Decimal | None = None  # the share of input; None for the higher price
     overhead: Mapping[str, units.Price] = field(default_factory=dict)  # by unit
     input_includes_cached: bool = True
+    ordinary_tokens: bool = False
 
     def within(self, scope: Map, faults: Faults) -> "Settings":
         """These settings, with those that `scope` states in their place."""
         if KEYS.isdisjoint(scope):
             return self
-        markup = faults.read("markup", scope.at("markup"), _markup)
+        markup = faults.read("markup", scope.at("markup"), units.parse_change)
         pricing, blend = scope.at("token_pricing"), scope.at("blend")
         split = pricing.lower() == "split" if pricing else self.split
         if blend and split:
@@ -35,7 +38,7 @@ class Settings:
                 "blend has no effect under `token_pricing: split`: remove it, or add "
                 "`token_pricing: blended` beside it",
             )
-        cached = scope.at("input_includes_cached")
+        cached, other = scope.at("input_includes_cached"), scope.at("other_tokens")
         return Settings(
             self.currency,
             self.markup if markup is None else markup,
@@ -43,6 +46,7 @@ class Settings:
             faults.read("blend", blend, _blend) if blend else self.blend,
             {**self.overhead, **self.overhead_in(scope, faults)},
             schema.boolean(cached) if cached else self.input_includes_cached,
+            other.lower() == "ordinary" if other else self.ordinary_tokens,
         )
 
     def overhead_in(self, scope: Map, faults: Faults) -> dict[str, units.Price]:
@@ -55,13 +59,6 @@ class Settings:
             if price and prices.setdefault(price.per.unit, price) is not price:
                 faults.add(text.place, f"overhead: {quoted(text)} repeats a unit: keep only one")
         return prices
-
-
-def _markup(text: str) -> Decimal:
-    markup = units.parse_percent(text)
-    if markup < -1:
-        raise TollbookError(f"{quoted(text)} would make prices negative: the lowest is -100%")
-    return markup
 
 
 def _blend(text: str) -> Decimal | None:

@@ -31,17 +31,18 @@ def totals(catalog: Catalog, rows: Iterable[Usage]) -> Iterator[Usage]:
     for row in rows:
         (
             moment, organization, provider, model, given, made, compute, read, written, audio,
-            characters, features, status, requests, long,
+            characters, features, status, requests, long, variant, more,
         ) = row  # fmt: skip
         # A part with no price is held by the request, so only requests with the same parts add up.
         parts = not made, not read, not written, given == read + written
-        key = organization, provider, model, start(moment.toordinal()), features, status, parts
+        when = start(moment.toordinal())
+        key = organization, provider, model, when, features, status, parts, variant
         if (total := sums.get(key)) is None:
             if len(sums) == _MOST_TOTALS:
                 yield from _emptied(sums)
             sums[key] = [0, 0, 0, 0, 0, short.get((provider, model), inf), row]
             yield row
-        elif compute or audio or characters or long or not (
+        elif compute or audio or characters or long or more or not (
             requests and read + written <= given <= total[5] - read - written
         ):  # fmt: skip
             yield row
@@ -70,5 +71,6 @@ def _emptied(sums: dict[tuple[Any, ...], list[Any]]) -> Iterator[Usage]:
                 status=first.status,
                 requests=requests,
                 long=False,
+                variant=first.variant,
             )
     sums.clear()

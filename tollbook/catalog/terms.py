@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from decimal import ROUND_HALF_UP, Context, Decimal
 from fractions import Fraction
 
+from reporter.rating import variants
+from reporter.rating.kinds import Part
 from tollbook.catalog import money
 from tollbook.catalog.model import Item, Plan
 
@@ -16,6 +18,7 @@ QUOTED = {
     "audio": (60_000, "minute"),
     "characters": (1_000, "1K characters"),
     "requests": (1_000, "1K requests"),
+    "counts": (1_000, "1K units"),
 }
 
 # A compiled price is within one part in 100,000 of the written one: later digits are noise.
@@ -25,15 +28,21 @@ _SIGNIFICANT = Context(prec=6)
 
 def kind(part: str) -> str:
     """Which of `QUOTED` a part or a measure belongs to."""
-    base = part.partition("+")[0]
-    return base if base in QUOTED else "tokens"
+    named = Part.of(part)
+    return "counts" if named.counted else named.kind if named.kind in QUOTED else "tokens"
 
 
 def label(part: str) -> str:
     """A measure or a part, for people."""
-    base, _, feature = part.partition("+")
-    words = base.replace("_long", ", long context").replace("_", " ")
-    return f"{words}, {feature} add-on" if feature else words
+    name, band, variant, feature = Part.of(part)
+    context = f"long context {band}" if band > 1 else "long context" * band
+    words = (
+        name.replace("_", " "),
+        context,
+        variants.written(variant),
+        feature and f"{feature} add-on",
+    )
+    return ", ".join(filter(None, words))
 
 
 def ratio(old: Decimal | Fraction, new: Decimal | Fraction) -> Fraction | None:
@@ -63,7 +72,7 @@ def unit_price(item: Item) -> Fraction:
 
 def unit_cost(item: Item) -> Fraction:
     """The provider's price that this item passes on: the dearest part, or the weighted blend."""
-    costs = {part.removesuffix("_long"): Fraction(cost) for part, cost in item.costs.items()}
+    costs = {_plain(part): Fraction(cost) for part, cost in item.costs.items()}
     if item.blend is None:
         return max(costs.values())
     share = Fraction(item.blend)
@@ -79,7 +88,12 @@ def margin(item: Item) -> str:
     }
     if len(set(shown.values())) == 1:
         return next(iter(shown.values()))
-    return ", ".join(f"{text} {part.removesuffix('_long')}" for part, text in shown.items())
+    return ", ".join(f"{text} {_plain(part)}" for part, text in shown.items())
+
+
+def _plain(part: str) -> str:
+    named = Part.of(part)
+    return part if named.feature else named.kind
 
 
 @dataclass(frozen=True)

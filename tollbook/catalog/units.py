@@ -6,18 +6,19 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import NamedTuple
 
+from reporter.manifest import COLUMNS
+from reporter.rating.kinds import KINDS, TOKENS, WHOLES, Part
 from tollbook.catalog import money
 from tollbook.catalog.faults import closest, quoted
 from tollbook.errors import TollbookError
 
-TOKEN_MEASURES = ("tokens", "input", "output", "cached_input", "cache_write")
+TOKEN_MEASURES = ("tokens", *TOKENS)
 UNITS = {
-    **dict.fromkeys(TOKEN_MEASURES, "token"),
-    "compute": "millisecond",
-    "audio": "millisecond",
-    "characters": "character",
+    "tokens": "token",
+    **{name: kind.unit for name, kind in KINDS.items()},
     "requests": "request",
 }
+COUNTED = "unit"  # of every count
 MAX_QUANTITY = 10**15
 
 # Each spelling -> its name, the single unit and how many of those it holds.
@@ -27,6 +28,7 @@ _WORDS = {
         ("token", "token", 1, "tok"),
         ("character", "character", 1, "char chars"),
         ("request", "request", 1, "req"),
+        ("unit", COUNTED, 1, ""),
         ("millisecond", "millisecond", 1, "ms"),
         ("second", "millisecond", 1000, "s sec secs"),
         ("minute", "millisecond", 60_000, "min mins"),
@@ -46,6 +48,11 @@ _SIDES = {
     "prompt": "input",
     "completion": "output",
 }
+_THINGS = re.compile(
+    rf"(?P<number>[-.\d][\d.,_' ]*?(?: ?(?:{'|'.join(_SCALES)})\b)?|(?:{'|'.join(_SCALES)})\b)?"
+    r" ?(?P<noun>\b[a-z][a-z_ -]*)?",
+    re.IGNORECASE,
+)
 _PER = re.compile(r" per |/", re.IGNORECASE)
 
 
@@ -65,17 +72,27 @@ USUAL = {
     "millisecond": Quantity(1000, "millisecond", "second"),
     "character": Quantity(1000, "character", "1K characters"),
     "request": Quantity(1000, "request", "1K requests"),
+    COUNTED: Quantity(1000, COUNTED, "1K units"),
 }
+
+
+def unit_of(measure: str) -> str:
+    return UNITS.get(measure, COUNTED)
 
 
 @lru_cache(maxsize=4096)
 def parse_price(text: str, unit: str | None = None, currency: str | None = None) -> Price:
     """Read a price. Where `unit` or `currency` is given, a price in any other is refused."""
-    amount, *per = _PER.split(" ".join(text.split()), maxsplit=1)
+    spaced = " ".join(text.split())
+    if unit == COUNTED:
+        spaced = re.sub(r"(?i) each$", " per unit", spaced)
+    amount, *per = _PER.split(spaced, maxsplit=1)
     usual = USUAL[unit or "token"]
     major = (
         Decimal(0) if amount.lower() == "free" else _major(amount.strip(), text, currency, usual)
     )
+    if per and unit == COUNTED:
+        return Price(major, parse_quantity(_in_units(per[0].strip()), unit))
     if per:
         # `$2.50/M` is how price lists write tokens, and only tokens.
         short = unit == "token" and re.search(r"/ ?1? ?[KM]$", text.strip(), re.IGNORECASE)
@@ -89,12 +106,21 @@ def parse_price(text: str, unit: str | None = None, currency: str | None = None)
     return Price(major, usual)
 
 
+def _in_units(quantity: str) -> str:
+    """A count may be called anything: `1K searches` and `1K` are both `1K units`."""
+    match = _THINGS.fullmatch(quantity)
+    if not match or not quantity or (match["noun"] or "").lower() in _WORDS:
+        return quantity
+    return f"{match['number'] or ''} units"
+
+
 def check_side(measure: str, text: str) -> None:
     """Refuse `per 1M input tokens` as the price of output: it was copied to the wrong line."""
     if side := _SIDE.search(" ".join(text.split())):
         named = _SIDES.get(side[1].lower(), side[1].lower())
         # Cached tokens are input too, and an embedding model's `tokens` are nothing else.
-        fits = measure != "output" if named == "input" else measure == named
+        sides = (measure, *WHOLES.get(measure, ()))
+        fits = "output" not in sides if named == "input" else named in sides
         if measure in TOKEN_MEASURES and not fits:
             raise TollbookError(f"{quoted(text)} is a price for {named}: move it there")
 
@@ -155,6 +181,23 @@ def parse_percent(text: str) -> Decimal:
     negative = digits.startswith(("-", "\u2212"))
     number = money.parse_number(digits[1:] if negative else digits.removeprefix("+"))
     return (number.copy_negate() if negative else number).scaleb(-2, money.EXACT)
+
+
+def parse_change(text: str) -> Decimal:
+    """A percentage that is added to prices."""
+    change = parse_percent(text)
+    if change < -1:
+        raise TollbookError(f"{quoted(text)} would make prices negative: the lowest is -100%")
+    return change
+
+
+def parse_count_name(text: str) -> str:
+    """It also names a column and a measure, so it must not be taken for another."""
+    if not re.fullmatch(r"[A-Za-z]\w{0,39}", text, re.ASCII):
+        raise TollbookError(f"{quoted(text)}: use up to 40 letters, digits and _, a letter first")
+    if text in (*UNITS, *COLUMNS, "dataset", "points") or Part.of(text).band:
+        raise TollbookError(f"{quoted(text)} has a meaning of its own: choose another name")
+    return str(text)
 
 
 def parse_count(text: str) -> int:

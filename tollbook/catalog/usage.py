@@ -30,6 +30,8 @@ class Usage(NamedTuple):
     status: str = ""
     requests: int = 1
     long: bool | None = None  # the context band, if the source says; else the mean request decides
+    variant: str = ""  # as `variant_of` gives it
+    more: tuple[tuple[str, int], ...] = ()  # details such as `reasoning`, and counts, by name
 
     @property
     def failed(self) -> bool:

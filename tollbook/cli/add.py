@@ -1,9 +1,11 @@
 """`tollbook add`: add a model, or those of a usage file, from the upstream catalogue."""
 
 import argparse
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from reporter.rating.kinds import DETAILS
 from tollbook.cli import usage_options
 from tollbook.cli.check import rates_arguments
 from tollbook.render.document import Block, Bullets, Code, Paragraph, Table, count
@@ -14,6 +16,7 @@ from tollbook.review.upstream import Upstream
 from tollbook.usage.reading import UsageFile
 
 _ESTIMATES = "Upstream calls its prices estimates: check them with the provider."
+_COLUMNS = "Some of these prices need a column of their own: `pulumi preview` names any you lack."
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,14 +51,14 @@ def _add_one(args: argparse.Namespace) -> int:
     advice = _ESTIMATES
     if "cached_input:" in addition.yaml:
         advice += " See that input_includes_cached matches what your gateway logs."
-    if addition.unmetered:
-        advice += f" Upstream also lists {', '.join(addition.unmetered)}, which will not be billed."
+    if re.search(rf"\b(variants|counts|{'|'.join(DETAILS)}):", addition.yaml):
+        advice += f" {_COLUMNS}"
     blocks: list[Block] = [Paragraph(outcome, strong=True), Code(addition.yaml, "yaml")]
     blocks += [Paragraph(advice), *refusal(violations, "The guards would block this")]
     data = {
         "written": [] if refused else [addition.file],
         "yaml": addition.yaml,
-        "unmetered": addition.unmetered,
+        "unmetered": [],
         "blocked": [diff_json.violation(each) for each in violations],
     }
     formats.show(args.format, lambda: blocks, lambda: data)
@@ -71,11 +74,6 @@ def _add_logged(file: UsageFile, args: argparse.Namespace) -> int:
         plans = [name for name in folder.files if not Path(name).exists()]
         folder.save(result.edited)
     written = [*plans, *sorted(result.edited)]
-    unmetered = {
-        each.subject: other
-        for each in result.added
-        if not each.priced and (other := each.entry.prices(folder.catalog.at).other)
-    }
 
     def blocks() -> Iterator[Block]:
         yield Paragraph(reading.summary)
@@ -94,9 +92,6 @@ def _add_logged(file: UsageFile, args: argparse.Namespace) -> int:
             yield Paragraph(_ESTIMATES)
         if plans:
             yield Paragraph(f"The plan has no markup yet: set yours in {plans[0]}.")
-        if unmetered:
-            yield Paragraph("Upstream also lists these prices, which rates cannot hold:")
-            yield Bullets([f"{name}: {', '.join(other)}" for name, other in unmetered.items()])
         if result.skipped:
             yield Paragraph(
                 "These were not added. Their usage is held until you write their rates:"
@@ -114,7 +109,7 @@ def _add_logged(file: UsageFile, args: argparse.Namespace) -> int:
                 "model": each.id,
                 "logged_as": each.names,
                 "alias_only": each.priced,
-                "unmetered": unmetered.get(each.subject, ()),
+                "unmetered": [],
             }
             for each in result.added
         ],

@@ -7,6 +7,8 @@ import textwrap
 from decimal import Decimal
 from pathlib import Path
 
+from reporter.rating.kinds import DETAILS, KINDS
+from reporter.rating.variants import variant_of
 from tollbook.catalog import Catalog, Model, load, money, pricing, quoting, units
 from tollbook.catalog.faults import closest, quoted
 from tollbook.catalog.usage import Usage
@@ -40,6 +42,13 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     request.add_argument(
         "--feature", action="append", default=[], metavar="NAME", help="an add-on; may be repeated"
     )
+    request.add_argument("--variant", default="", metavar="NAME", help="such as batch or priority")
+    request.add_argument(
+        "--count", action="append", default=[], metavar="NAME=N", help="as in web_search=3"
+    )
+    details = parser.add_argument_group("of its tokens, how many are")
+    for name in DETAILS:
+        details.add_argument(_flag(name), metavar="N", help=KINDS[name].meaning)
     usage_options.arguments(parser)
     rates_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print JSON, with money in minor units")
@@ -52,7 +61,8 @@ def run(args: argparse.Namespace) -> int:
             "the models in a usage file."
         )
     catalog = load(args.rates, args.at)
-    if args.usage and (args.feature or any(getattr(args, measure) for measure in _QUANTITIES)):
+    flags = *_QUANTITIES, *DETAILS, "feature", "variant", "count"
+    if args.usage and any(getattr(args, flag) for flag in flags):
         raise TollbookError("--usage takes its quantities from the file: remove the other flags")
     file = usage_options.usage_file(args.usage, args)
     reading = file.read(catalog) if file else None
@@ -107,19 +117,31 @@ def _one_request(catalog: Catalog, args: argparse.Namespace) -> pricing.Bill:
         audio_seconds=Decimal(given["audio"]) / 1000,
         characters=given["characters"],
         features=parse_features(",".join(args.feature)),
+        variant=variant_of(args.variant),
+        more=tuple(_more(args).items()),
     )
     times = 1 if args.requests is None else given["requests"]
     bill = pricing.price_usage(catalog, [usage], times=times)
     if bill.unpriced or not bill.lines:
         if not bill.unpriced:
             cause = "nothing to price: give a quantity, such as --input 1000 or --audio 90s"
-        elif bill.unpriced[0].reason == "invalid_value":
+        elif bill.unpriced[0].detail == pricing.OVERCACHED:
             cause = "its input count includes cached tokens, so --input must be at least their sum"
         else:
             cause = quoting.why(bill.unpriced[0])
         prices = "".join(f"\n  {item.measure}: {item.display}" for item in model.items)
         raise TollbookError(f"{model.provider}/{model.id}: {cause}. Its prices are:{prices}")
     return bill
+
+
+def _more(args: argparse.Namespace) -> dict[str, int]:
+    more = {name: _quantity(name, getattr(args, name)) for name in DETAILS}
+    for text in args.count:
+        name, _, number = text.partition("=")
+        if not number:
+            raise TollbookError(f"--count {quoted(text)}: write NAME=N, as in web_search=3")
+        more[name] = more.get(units.parse_count_name(name), 0) + _quantity("count", number)
+    return {name: number for name, number in more.items() if number}
 
 
 def _find(catalog: Catalog, name: str) -> Model:
@@ -143,7 +165,7 @@ def _quantity(measure: str, text: str | None) -> int:
     """Single units: tokens, milliseconds, characters or requests."""
     if text is None or text == "0":
         return 0
-    unit = units.UNITS[measure]
+    unit = units.unit_of(measure)
     try:
         if unit == "millisecond" and not re.search("[A-Za-z]", text):
             return units.parse_quantity(f"{money.parse_number(text):f} seconds", unit).size

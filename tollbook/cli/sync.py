@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterator
+from decimal import Decimal
 
 from tollbook.catalog import moments, money
 from tollbook.catalog.terms import label, percent, ratio
@@ -10,7 +11,8 @@ from tollbook.render.document import Block, Bullets, Heading, Paragraph, Table, 
 from tollbook.review import diff_json, formats
 from tollbook.review.diff_report import refusal
 from tollbook.review.folder import Folder
-from tollbook.review.sync import Comparison, Difference, compare, written_number
+from tollbook.review.sync import Comparison, Difference, compare
+from tollbook.review.trees import written_number
 from tollbook.review.upstream import Upstream
 
 
@@ -61,14 +63,15 @@ def _blocks(result: Comparison, write: bool) -> Iterator[Block]:
 
 
 def _cells(each: Difference) -> list[str]:
-    moved = ratio(each.ours, each.upstream)
+    moved = ratio(each.ours or Decimal(0), each.upstream)
+    change = "was free" if moved is None else percent(moved)
     return [
         each.subject,
         f"{label(each.measure)}, per {each.written.per_label}",
         moments.label(each.starts) if each.starts else "now",
-        f"${written_number(each.ours)}",
+        "-" if each.ours is None else f"${written_number(each.ours)}",
         f"${written_number(each.upstream)}",
-        "was free" if moved is None else percent(moved),
+        "missing" if each.ours is None else change,
         str(each.written.place),
     ]
 
@@ -84,7 +87,7 @@ def _json(result: Comparison, write: bool) -> dict[str, object]:
                 "measure": each.measure,
                 "from": each.starts and moments.label(each.starts),
                 "per": each.written.per_label,
-                "ours": money.plain(each.ours * 100),
+                "ours": None if each.ours is None else money.plain(each.ours * 100),
                 "upstream": money.plain(each.upstream * 100),
                 "place": str(each.written.place),
                 "obstacle": each.obstacle,

@@ -20,11 +20,13 @@ _DONE = re.compile(r"\s*([+~-]+)\s+(\S+) (.+?) (created|updated|deleted|replaced
 
 
 class Project:
-    def __init__(self, sandbox: Sandbox, directory: Path, rates: Path) -> None:
+    def __init__(
+        self, sandbox: Sandbox, directory: Path, rates: Path, columns: dict[str, Any]
+    ) -> None:
         self._sandbox = sandbox
         self._directory = directory
         runtime = {"name": "python", "options": {"toolchain": "pip"}}
-        config = {"tollbook:rates": str(rates), "tollbook:columns": EXTRA_COLUMNS}
+        config = {"tollbook:rates": str(rates), "tollbook:columns": EXTRA_COLUMNS | columns}
         directory.mkdir()
         (directory / "Pulumi.yaml").write_text(json.dumps({"name": "tollbook", "runtime": runtime}))
         (directory / "Pulumi.dev.yaml").write_text(json.dumps({"config": config}))

@@ -6,6 +6,7 @@ from decimal import Decimal
 from pathlib import Path
 
 from tollbook.catalog import Catalog, money
+from tollbook.catalog.units import UNITS
 from tollbook.demo.invoices import Invoice
 from tollbook.review.editing import Amount, RateFile, Shared
 
@@ -22,7 +23,7 @@ def raise_a_price(catalog: Catalog, invoices: Sequence[Invoice]) -> list[str]:
             key: price
             for key, price in (model.written.items() if model else ())
             if key in line.item.costs or key == line.item.measure
-            if price.plain and price.amount and not price.since and "_long" not in key
+            if price.plain and price.amount and not price.since and key in UNITS
         }
         if not prices:
             continue

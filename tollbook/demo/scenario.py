@@ -10,7 +10,7 @@ from reporter.periods import DAY, period
 from tollbook.books.period import Period, date
 from tollbook.catalog import Catalog, load
 from tollbook.catalog.usage import Usage
-from tollbook.demo.gateway import data_point, requests_in
+from tollbook.demo.gateway import column_map, data_point, extra_columns, requests_in
 from tollbook.demo.synthetic import synthetic_usage
 from tollbook.errors import TollbookError
 from tollbook.template.project import shipped
@@ -26,6 +26,7 @@ class Scenario:
     catalog: Catalog  # as it stands when the first period starts
     requests: list[Usage]
     points: list[dict[str, Any]]
+    columns: dict[str, Any]  # where the points have their details and counts
     periods: list[Period]  # those with requests, in order
     usage_file: Path | None  # None: the requests are synthetic
     sample: bool  # the rates are the demo's own copy, so it may change them
@@ -56,10 +57,14 @@ def scenario(rates: Path | None, file: UsageFile | None, scratch: Path) -> Scena
     catalog = load(rates, datetime.fromtimestamp(start, UTC))
     if not usage:
         requests = synthetic_usage(catalog, start, end)
-    points = [data_point(each) for row in requests for each in requests_in(row, today)]
+    extra = extra_columns(requests)
+    points = [data_point(each, extra) for row in requests for each in requests_in(row, today)]
     starts = sorted({period(interval, point["timestamp"])[0] for point in points})
     periods = [Period.at(interval, moment) for moment in starts]
-    return Scenario(rates.resolve(), catalog, requests, points, periods, usage, sample, reading)
+    columns = column_map(extra, [catalog, *(load(rates, moment) for moment in catalog.upcoming)])
+    return Scenario(
+        rates.resolve(), catalog, requests, points, columns, periods, usage, sample, reading
+    )
 
 
 def _own_rates() -> Path | None:

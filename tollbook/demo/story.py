@@ -36,7 +36,7 @@ class Story:
         self._sandbox = sandbox
         self._scratch = scratch
         self._out = out
-        self._project = Project(sandbox, scratch / "project", scenario.rates)
+        self._project = Project(sandbox, scratch / "project", scenario.rates, scenario.columns)
         self._plan = scenario.catalog.plan
         self._steps = 0
         self._outputs: dict[str, Any] = {}

@@ -3,14 +3,15 @@
 import difflib
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
+from reporter.rating.kinds import Part
 from tollbook.errors import TollbookError
+from tollbook.review import trees
 from tollbook.review.editing import Amount, RateFile, Shared, block
 from tollbook.review.folder import Folder
-from tollbook.review.sync import written_number
 from tollbook.review.upstream import Entry, Prices, Unusable, Upstream
 
 
@@ -19,7 +20,6 @@ class Addition:
     file: str
     content: bytes  # the whole file, with the model in it
     yaml: str  # the model alone
-    unmetered: tuple[str, ...]  # what upstream also charges for
 
 
 def draft(folder: Folder, upstream: Upstream, reference: str) -> Addition:
@@ -41,7 +41,7 @@ def draft(folder: Folder, upstream: Upstream, reference: str) -> Addition:
             f"{reference} was not added: {reason}. Write it by hand from the provider's price list."
         ) from None
     file, content = placed(folder, folder.files, provider, model, entry.source)
-    return Addition(file, content, "\n".join(block(model)), entry.prices(folder.catalog.at).other)
+    return Addition(file, content, "\n".join(block(model)))
 
 
 def described(entry: Entry, now: datetime, aliases: list[str]) -> dict[str, Any]:
@@ -64,6 +64,8 @@ def placed(
         file = max(sorted(set(names)), key=names.count)
         return file, _appended(file, files[file], models)
     head = {"provider": provider, **({"source": source} if source else {}), "currency": "usd"}
+    if any("input" in model for model in models.values()):
+        head["other_tokens"] = "ordinary"  # as upstream bills those that it has no price for
     lines = block({**head, "models": models})
     return _new_name(folder, files, provider), "".join(f"{line}\n" for line in lines).encode()
 
@@ -95,22 +97,47 @@ def _history(entry: Entry, now: datetime) -> dict[str, Any]:
     tree, dated = _tree(current), {}
     for moment in entry.dates(now):
         later = entry.prices(moment)
-        if current.measures.keys() - later.measures.keys():
-            raise Unusable(f"upstream drops one of its prices on {moment:%Y-%m-%d}")
         if later != current:
-            dated[moment], current = _tree(later), later
+            dated[moment], current = _change(current, later, moment), later
     return {**tree, "from": dated} if dated else tree
 
 
+def _change(earlier: Prices, later: Prices, moment: datetime) -> dict[str, Any]:
+    """What a date does not restate stays, so each earlier price needs its successor."""
+    measures = dict(later.measures)
+    for part in map(Part.of, earlier.measures):
+        above = earlier.thresholds[part.band - 1] if part.band else None
+        ended = part.variant not in ("", *later.variants) or above not in (None, *later.thresholds)
+        if not ended:
+            part = part._replace(band=later.thresholds.index(above) + 1 if above else 0)
+            if (price := later.find(part)) is None:
+                raise Unusable(f"upstream drops one of its prices on {moment:%Y-%m-%d}")
+            measures[part.name] = price
+    tree = _tree(replace(later, measures=measures))
+    for variant in sorted({*earlier.variants} - {*later.variants}):
+        trees.put_variant(tree, variant, None)
+    if earlier.thresholds and earlier.thresholds != later.thresholds:
+        for branch in (tree, *tree.get("variants", {}).values()):
+            if isinstance(branch, dict) and not isinstance(branch.get("long_context"), list):
+                bands = branch.get("long_context")
+                branch["long_context"] = (
+                    [{"above": f"{later.thresholds[0]} tokens"} | bands] if bands else "none"
+                )
+    return tree
+
+
 def _tree(prices: Prices) -> dict[str, Any]:
-    base: dict[str, Any] = {}
-    long: dict[str, Any] = {}
-    for measure, price in prices.measures.items():
-        amount = Amount(written_number(price.amount(price.per)), price.per_label)
-        (long if measure.endswith("_long") else base)[measure.removesuffix("_long")] = amount
-    if not long:
-        return base
-    return {**base, "long_context": {"above": f"{prices.long_context_above} tokens", **long}}
+    tree: dict[str, Any] = {}
+    shares = {variant: prices.percentage(variant) for variant in prices.variants}
+    for part in sorted(map(Part.of, prices.measures), key=trees.in_order):
+        if shares.get(part.variant) is None:
+            price = prices.measures[part.name]
+            amount = Amount(trees.written_number(price.amount(price.per)), price.per_label)
+            trees.put(tree, part, amount, prices.thresholds, new=True)
+    for variant, share in shares.items():
+        if share is not None:
+            trees.put_variant(tree, variant, share)
+    return tree
 
 
 def _appended(name: str, content: bytes, model: dict[str, Any]) -> bytes:

@@ -18,6 +18,7 @@ _Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _BREAK = re.compile(r"\r\n|[\r\n\x85\u2028\u2029]")
 _NUMBER = re.compile(r"(?:[0-9][0-9.,_]*(?:[' ][0-9]{3}[0-9.]*)*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _SAFE = re.compile(r"[A-Za-z0-9](?:[A-Za-z0-9_./@ ()+-]*[A-Za-z0-9)])?")
+_PERCENT = re.compile(r"[-+]?[0-9.]+%")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -38,12 +39,21 @@ class Amount:
         return f"{self.number} per {self.per_label}"
 
 
-Tree = Mapping[Any, Any]  # names or dates -> an Amount, a text, a list of texts or another tree
+class Default(str):
+    """A text that is written only where its key is missing."""
+
+
+# Names or dates -> an Amount, a text, another tree, or a list of texts or of trees.
+Tree = Mapping[Any, Any]
 Splice = tuple[int, int, str]
 
 
 class Shared(Exception):
     """The edit would reach other models through a YAML anchor."""
+
+
+class Unlike(Exception):
+    """The file has a list where the edit has none, or one of another length."""
 
 
 class RateFile:
@@ -95,7 +105,21 @@ class RateFile:
             key, child = found
             if self._uses[id(child)] > 1:
                 raise Shared
-            if isinstance(child, yaml.MappingNode):
+            if isinstance(value, Default):
+                continue
+            if isinstance(child, yaml.SequenceNode) and (
+                isinstance(value, Mapping) or _trees(value)
+            ):
+                trees = value if isinstance(value, list) else [value]
+                if len(trees) != len(child.value):
+                    raise Unlike
+                for entry, branch in zip(child.value, trees, strict=True):
+                    if self._uses[id(entry)] > 1:
+                        raise Shared
+                    yield from self._merge(entry, branch, step)
+            elif isinstance(child, yaml.MappingNode):
+                if not isinstance(value, Amount | Mapping):
+                    raise Unlike
                 indent = child.value[0][0].start_mark.column if child.value else 0
                 inner = step if child.flow_style else indent - key.start_mark.column
                 branch = {"price": value} if isinstance(value, Amount) else value
@@ -142,8 +166,17 @@ def block(tree: Tree, step: int = 2) -> Iterator[str]:
         if isinstance(value, Mapping):
             yield f"{_flow(key)}:"
             yield from (" " * step + line for line in block(value, step))
+        elif _trees(value):
+            yield f"{_flow(key)}:"
+            for entry in value:
+                for number, line in enumerate(block(entry, step)):
+                    yield " " * step + ("  " if number else "- ") + line
         else:
             yield f"{_flow(key)}: {_flow(value)}"
+
+
+def _trees(value: object) -> bool:
+    return isinstance(value, list) and any(isinstance(entry, Mapping) for entry in value)
 
 
 def _flow(value: object) -> str:
@@ -152,7 +185,13 @@ def _flow(value: object) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_flow, value))}]"
     text = moments.label(value) if isinstance(value, datetime) else str(value)
-    return text if _SAFE.fullmatch(text) else json.dumps(text)
+    return text if _SAFE.fullmatch(text) or _PERCENT.fullmatch(text) else _quoted(text)
+
+
+def _quoted(text: str) -> str:
+    """JSON escapes an emoji as two halves, which YAML refuses."""
+    escaped = (json.dumps(c)[1:-1] if c <= "\uffff" else f"\\U{ord(c):08x}" for c in text)
+    return f'"{"".join(escaped)}"'
 
 
 def _is(key: str, name: str | datetime) -> bool:

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
-from reporter.rating.parts import CACHED, Cutter, Sum
+from reporter.rating.kinds import CACHED
+from reporter.rating.parts import AS_READ, Cutter, Sum
 from reporter.rating.prices import Usage, named, price
 from tollbook.catalog import money, pricing
 from tollbook.catalog.model import Catalog, Plan
@@ -22,16 +23,16 @@ Query = Callable[..., list[dict[str, Any]]]
 # A reading's id starts with its window, so this is a range of the primary key. Whole units and
 # millionths are summed apart, because SQLite would sum fractions as floats.
 _SUMS = """
-    SELECT organization, provider, model, features, invalid, basis,
+    SELECT organization, provider, model, features, invalid, basis, variant,
         json_group_object(name, json_array(CAST(whole AS TEXT), millionths)) AS sums
-    FROM (SELECT organization, provider, model, features, invalid, basis, j.key AS name,
+    FROM (SELECT organization, provider, model, features, invalid, basis, variant, j.key AS name,
             SUM(CAST(j.value AS INTEGER)) AS whole,
             SUM(CAST(round((j.value - CAST(j.value AS INTEGER)) * 1e6) AS INTEGER)) AS millionths
         FROM readings r, json_each(json_set(quantities, '$.requests', requests)) j
         WHERE r.id >= ? AND r.id < ? AND invalid != 1 AND reason IS NOT 'waived'
             AND reason IS NOT 'too_large' AND reason IS NOT 'invalid_value'
-        GROUP BY 1, 2, 3, 4, 5, 6, 7)
-    GROUP BY 1, 2, 3, 4, 5, 6"""
+        GROUP BY 1, 2, 3, 4, 5, 6, 7, 8)
+    GROUP BY 1, 2, 3, 4, 5, 6, 7"""
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class _Total:
     validity: int
     basis: frozenset[str]
     quantities: dict[str, Decimal]
+    variant: str
 
 
 @dataclass
@@ -64,7 +66,9 @@ class LedgerUsage:
                 quantities = {k: int(whole) + Decimal(part).scaleb(-6) for k, (whole, part) in sums}
                 names = row["organization"], row["provider"], row["model"], row["features"]
                 basis = frozenset(row["basis"].split(","))
-                totals.append(_Total(period, *names, row["invalid"], basis, quantities))
+                totals.append(
+                    _Total(period, *names, row["invalid"], basis, quantities, row["variant"])
+                )
         used = query(
             """SELECT DISTINCT provider, model FROM readings
                WHERE id >= ? AND reason IS NOT 'waived'""",
@@ -82,7 +86,7 @@ class LedgerUsage:
         with money.exact():
             for total in self.totals:
                 usage = self._as_if_read(prices.find(total.provider, total.model), total)
-                outcome = price(usage, [(0, prices)], CACHED)
+                outcome = price(usage, [(0, prices)], AS_READ)
                 if outcome.held:
                     who = total.organization, total.provider, total.model
                     held[*who, outcome.held.value] += usage.requests
@@ -98,7 +102,7 @@ class LedgerUsage:
     def _as_if_read(self, cutter: Cutter | None, total: _Total) -> Usage:
         """The ledger holds sums, so a new threshold or block size cannot be applied exactly."""
         sums, basis = dict(total.quantities), set(total.basis)
-        while cutter and (lacking := cutter.lacks(basis, CACHED)):
+        while cutter and (lacking := cutter.lacks(basis, AS_READ)):
             derived = {each.name: each for each in cutter.sums(basis)}
             for name in lacking:
                 each = derived.get(name, Sum(name))
@@ -112,6 +116,12 @@ class LedgerUsage:
                 subject = f"{total.provider}/{cutter.model['model']}"
                 self.caveats.add(f"Estimate for {subject}: the ledger did not record {lacks}.")
             basis |= lacking
+        if cutter and (unread := cutter.lacks(basis, ()) - {*CACHED}):
+            self.caveats.add(
+                f"Estimate for {total.provider}/{cutter.model['model']}: the ledger did not record "
+                f"{', '.join(sorted(unread))}, which counts as zero."
+            )
         features = named(total.features)
         requests = int(sums["requests"])
-        return Usage(total.provider, total.model, features, total.validity, requests, sums, basis)
+        logged = total.provider, total.model, features, total.validity
+        return Usage(*logged, requests, sums, basis, total.variant)

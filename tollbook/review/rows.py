@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 
+from reporter.rating.kinds import Part
 from tollbook.catalog import money, terms
 from tollbook.catalog.diff import Diff, billing_item, same_price
 from tollbook.catalog.model import Item, Model, Plan
@@ -64,9 +65,14 @@ def _rows(
 
 
 def _rule(model: Model, part: str) -> str:
-    if block := model.blocks.get(part):
+    kind, band, _, feature = Part.of(part)
+    if not feature and (block := model.blocks.get(kind)):
         return f" in {money.plain(Decimal(block) / 1000)} s blocks"
-    return f" above {model.long_context_above:,}" if part.endswith("_long") else ""
+    return (
+        f" above {model.thresholds[band - 1]:,}"
+        if 0 < band <= len(model.thresholds) and not feature
+        else ""
+    )
 
 
 def _together(parts: list[str]) -> str:

@@ -3,12 +3,15 @@
 import csv
 import io
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
 from fractions import Fraction
 
+from reporter.rating import variants
+from reporter.rating.kinds import Part
 from tollbook.catalog import moments, money, terms
 from tollbook.catalog.diff import compare
 from tollbook.catalog.model import Catalog, Item, Model
@@ -24,18 +27,19 @@ class Entry:
 
     @property
     def usage(self) -> str:
-        return terms.label(self.item.measure).replace("tokens", "input and output")
+        return re.sub(r"^tokens\b", "input and output", terms.label(self.item.measure))
 
     @property
     def conditions(self) -> str:
         model, measure = self.model, self.item.measure
-        base, _, feature = measure.partition("+")
+        base, band, variant, feature = Part.of(measure)
         said = []
         if feature:
             said.append("on top of the base price")
-        elif model.long_context_above and self.item.unit == "token":
-            side = "above" if base.endswith("_long") else "up to"
-            said.append(f"requests with input {side} {model.long_context_above:,} tokens")
+        elif context := self._context(base, band):
+            said.append(f"requests with input {context} tokens")
+        if variant:
+            said.append(f"{variants.written(variant)} requests only")
         if block := model.blocks.get(base):
             seconds = money.plain(Decimal(block) / 1000)
             said.append(f"each request is rounded up to a multiple of {seconds} s")
@@ -44,6 +48,16 @@ class Entry:
         elif self.item.tiering:
             said.append("each tier prices its own share of a period's total")
         return "; ".join(said)
+
+    def _context(self, kind: str, band: int) -> str:
+        """A price holds up to the next threshold at which its kind of token has another."""
+        parts = (Part.of(part) for item in self.model.items for part in item.costs)
+        kind = "input" if kind == "tokens" else kind
+        higher = [p.band for p in parts if p.kind == kind and p.band > band and not p.feature]
+        thresholds = self.model.thresholds
+        ends = [f"above {thresholds[band - 1]:,}"] if band else []
+        ends += [f"up to {thresholds[min(higher) - 1]:,}"] if higher else []
+        return " and ".join(ends)
 
 
 @dataclass(frozen=True)

@@ -5,27 +5,24 @@ A column is *decided* once it is mapped to a place, or to `none`: the gateway ha
 
 from collections.abc import Collection, Iterable, Sequence
 
+from reporter.manifest import COLUMNS, NUMBER_COLUMNS, quantities
+from reporter.rating import variants
+from reporter.rating.kinds import CACHED, KINDS, WHOLES, Part
 from reporter.rating.parts import Cutter
 from tollbook.catalog import pricebook
 from tollbook.catalog.model import Catalog, Model
 from tollbook.errors import TollbookError
 
-_CACHES = ("cached_input", "cache_write")
-_USUAL_PLACES = {
-    "input": "double1",
-    "output": "double2",
-    "compute": "double3",
-    "cached_input": "double4",
-    "cache_write": "double5",
-    "audio": "double6",
-    "characters": "double7",
-    "features": "blob3",
-}
+_USUAL_PLACES = {name: f"double{n}" for n, name in enumerate(NUMBER_COLUMNS, 1)}
+_USUAL_PLACES |= {"features": "blob3", "variant": "blob5"}
 _MOST_NAMED = 15
 
 
 def require_features(catalogs: Sequence[Catalog], decided: Collection[str]) -> None:
-    """Without the column, a request with an add-on looks like one without, so none can be held."""
+    """Without its column, a request with an add-on or a dearer variant looks like any other.
+
+    So none could be held, and the deployment is refused.
+    """
     priced = {
         f"{item.provider}/{item.model} ({item.measure.partition('+')[2]})"
         for catalog in catalogs
@@ -38,29 +35,57 @@ def require_features(catalogs: Sequence[Catalog], decided: Collection[str]) -> N
             f"these add-ons would never be billed: {_named(priced)}. Nothing was written.\n"
             + _remedies("features")
         )
+    varied = {
+        f"{_name(model)} ({', '.join(map(variants.written, names))})"
+        for catalog in catalogs
+        for model in catalog.models
+        if (names := sorted(_cutter(model).dearer_variants()))
+    }
+    if varied and "variant" not in decided:
+        raise TollbookError(
+            "The rates price dearer variants, but tollbook:columns does not map variant, so these "
+            f"would be billed at the standard price: {_named(varied)}. Nothing was written.\n"
+            + _remedies("variant")
+        )
 
 
-def undecided(catalogs: Sequence[Catalog], decided: Collection[str]) -> str | None:
+def undecided(
+    catalogs: Sequence[Catalog], decided: Collection[str], unlogged: Collection[str] = ()
+) -> str | None:
     """A warning that says, for each column that the rates need, what happens without it."""
-    models = [model for catalog in catalogs for model in catalog.models]
+    cutters = [(_name(m), _cutter(m)) for c in catalogs for m in c.models]
+    lacking = [(name, cutter.lacks((), unlogged)) for name, cutter in cutters]
+    priced = {*NUMBER_COLUMNS, *(kind for _, cutter in cutters for kind in cutter.priced)}
     lines = []
-    for column in _USUAL_PLACES:
-        if column in decided:
+    spare = len(NUMBER_COLUMNS) + len(set(quantities(decided)) - {*NUMBER_COLUMNS, *unlogged})
+    for column in quantities(priced - {"requests"}):
+        if column in decided or any(whole in unlogged for whole in WHOLES.get(column, ())[:-1]):
             continue
-        held = {_name(model) for model in models if column in _cutter(model).lacks((), ())}
-        dearer = {_name(model) for model in models if column in _cutter(model).billed} - held
+        held = {name for name, lacks in lacking if column in lacks}
+        dearer = {name for name, cutter in cutters if column in cutter.priced} - held
         if held:
             lines.append(
                 f"Without {column}, ALL usage of these models is held, and not billed: "
                 f"{_named(held)}."
             )
-        if dearer:
+        if dearer and not Part(column).counted:
+            what = "cached tokens" if column in CACHED else KINDS[column].meaning
+            whole = KINDS[column].within[0].replace("_", " ")
             lines.append(
-                f"Without {column}, these models bill cached tokens at the full input price: "
+                f"Without {column}, these models bill {what} at the full {whole} price: "
                 f"{_named(dearer)}."
             )
-        if held or dearer:
-            lines.append(_remedies(column))
+        elif not held:
+            continue
+        spare += column not in _USUAL_PLACES
+        lines.append(_remedies(column, f"double{min(spare, 20)}"))
+    varied = {name for name, cutter in cutters if any(cutter.variants.values())}
+    if varied and "variant" not in decided:
+        lines.append(
+            "Without variant, these models bill every request at the standard price: "
+            f"{_named(varied)}."
+        )
+        lines.append(_remedies("variant"))
     if not lines:
         return None
     return "\n".join(["The rates need columns that tollbook:columns does not map.", *lines])
@@ -70,13 +95,14 @@ def _cutter(model: Model) -> Cutter:
     return Cutter(pricebook.to_model(model))
 
 
-def _remedies(column: str) -> str:
-    command = f"pulumi config set --path tollbook:columns.{column}"
-    # `none` stands for an empty cache or no add-ons. For any other column, usage is still held.
-    optional = column in (*_CACHES, "features")
-    otherwise = "it has no such usage" if optional else "it never serves these models"
+def _remedies(column: str, spare: str = "") -> str:
+    path = column if column in COLUMNS else f"counts.{column}"
+    command = f"pulumi config set --path tollbook:columns.{path}"
+    # For a quantity that stands alone, `none` does not release its models' usage.
+    alone = column in KINDS and not KINDS[column].within
+    otherwise = "it never serves these models" if alone else "it has no such usage"
     return (
-        f"  If your gateway logs it, say where: {command} {_USUAL_PLACES[column]}\n"
+        f"  If your gateway logs it, say where: {command} {_USUAL_PLACES.get(column, spare)}\n"
         f"  If {otherwise}: {command} none"
     )
 

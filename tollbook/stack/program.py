@@ -79,7 +79,9 @@ def _warn(settings: StackSettings, catalogs: Sequence[Catalog], found: Survey) -
     for warning in (
         checks.LEDGER_GONE if found.ledger_gone else None,
         checks.schedule(before, settings.reporter, found.schedules),
-        columns.undecided(catalogs, settings.decided_columns),
+        columns.undecided(
+            catalogs, settings.decided_columns, settings.reporter.get("unlogged", ())
+        ),
         checks.start(before, settings.reporter, started=bool(deployed and deployed.started)),
     ):
         if warning:

@@ -8,7 +8,10 @@ from difflib import get_close_matches
 from typing import Any
 from urllib.parse import urlsplit
 
-from reporter.manifest import COLUMNS, NUMBER_COLUMNS, TEXT_COLUMNS, Accounts, default_settings
+from reporter.manifest import COLUMNS, TEXT_COLUMNS, Accounts, default_settings, quantities
+from reporter.rating.kinds import DETAILS, KINDS
+from tollbook.catalog.units import parse_count_name
+from tollbook.errors import TollbookError
 
 _BLOB = r"blob([1-9]|1[0-9]|20)"
 _DOUBLE = r"double([1-9]|1[0-9]|20)"
@@ -115,16 +118,20 @@ def columns(value: object) -> dict[str, str]:
     """The default map with the given entries over it. `none` becomes "": not logged."""
     names = {camel(name): name for name in COLUMNS} | {name: name for name in COLUMNS}
     merged = default_settings()["columns"]
-    for key, column in _structure(value, dict, "{input: double2}").items():
-        if key not in names:
-            raise ValueError(f"has no entry {key!r}; {suggestion(key, COLUMNS)}")
-        name = names[key]
+    given = dict(_structure(value, dict, "{input: double2}"))
+    counts = given.pop("counts", {})
+    if not isinstance(counts, dict):
+        raise ValueError("must have a name for each of its counts, as in counts: {image: double8}")
+    for key in given.keys() - names.keys():
+        raise ValueError(f"has no entry {key!r}; {suggestion(key, (*COLUMNS, 'counts'))}")
+    for key, column in (given | {_count_name(key): at for key, at in counts.items()}).items():
+        name = key if key in counts else names[key]
         if column in (None, "none") and name not in ("organization", "provider", "model"):
             merged[name] = ""
             continue
         if name in TEXT_COLUMNS:
             pattern, rule = f"index1|{_BLOB}", "index1 or blob1 to blob20"
-        elif name in NUMBER_COLUMNS:
+        elif name != "status":
             pattern, rule = _DOUBLE, "double1 to double20"
         else:
             pattern, rule = f"{_BLOB}|{_DOUBLE}", "blob1 to blob20 or double1 to double20"
@@ -138,9 +145,20 @@ def columns(value: object) -> dict[str, str]:
                 f"would read both {owners[column]} and {name} from {column}, counting the "
                 "defaults; move one of them, or map it to none"
             )
-    if not any(map(merged.get, NUMBER_COLUMNS)):
+    for name in filter(merged.get, DETAILS):
+        for whole in KINDS[name].within:
+            if not merged.get(whole):
+                raise ValueError(f"maps {name}, so it must also map {whole}, which includes it")
+    if not any(map(merged.get, quantities(merged))):
         raise ValueError("must map at least one quantity")
     return merged
+
+
+def _count_name(key: object) -> str:
+    try:
+        return parse_count_name(str(key))
+    except TollbookError as error:
+        raise ValueError(f"cannot have the count {error}") from None
 
 
 def accounts(value: object) -> Accounts:

@@ -4,10 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from tollbook.catalog import units
 from tollbook.catalog.faults import closest, quoted
 from tollbook.errors import TollbookError
 from tollbook.usage import layouts
-from tollbook.usage.kinds import KINDS, PRICED, SPELLINGS
+from tollbook.usage.kinds import COUNT, KINDS, PRICED, SPELLINGS
 from tollbook.usage.layouts import FIELDS, OWN, Layout
 from tollbook.usage.tables import bare
 
@@ -113,13 +114,19 @@ def nested(layout: Layout, choices: Choices) -> dict[str, bool]:
     return {name: strict for name, strict in holders.items() if name not in ignored}
 
 
-def match(names: Sequence[str], layout: Layout, choices: Choices) -> Columns:
-    """What the user chose comes first, then usage blocks, the layout's columns and quantities."""
+def match(
+    names: Sequence[str], layout: Layout, choices: Choices, counts: Iterable[str] = ()
+) -> Columns:
+    """What the user chose comes first, then usage blocks, the layout's columns and quantities.
+
+    `counts` are those that the rates price: a column may be named for one.
+    """
     matcher = _Matcher(names, layout, choices)
     chosen, ignored = matcher.take_chosen()
     blocks = matcher.take_blocks()
     matcher.take_described()
     matcher.take_quantities()
+    matcher.take_counts(counts)
     fields = {target: positions for target, positions in matcher.fields.items() if positions}
     free, present = matcher.free, {*fields, *choices.values}
     if layout is OWN:
@@ -178,6 +185,12 @@ class _Matcher:
             if (kind := SPELLINGS.get(key)) and kind not in self._layout.columns:
                 self._offer(kind, position)
 
+    def take_counts(self, counts: Iterable[str]) -> None:
+        for name in counts:
+            for spelling in (name, f"{name}s", f"{name}es", COUNT + name):
+                for position in self._called(spelling):
+                    self._offer(COUNT + name, position)
+
     def _offer(self, target: str, position: int) -> None:
         """An export falls back on a second column. Any other file has one for each field."""
         if target in self.told:
@@ -202,13 +215,21 @@ def listing(names: Sequence[str]) -> str:
     return f"The columns are {shown}{', ...' if len(names) > _MOST_LISTED else ''}"
 
 
+def documented(field: str) -> str:
+    return DOCUMENTED.get(field, field)
+
+
 def _field(flag: str, name: str) -> str:
+    if name.startswith(COUNT):
+        return COUNT + units.parse_count_name(name.removeprefix(COUNT))
     if key := _FIELD_NAMES.get(bare(name)):
         return key
     known = {column.lower(): column for column in DOCUMENTED.values()}
     usual = ", ".join(DOCUMENTED[key] for key in (*_SPELL_CHECKED, "id", "requests", "usage"))
     guess = closest(name, known)
-    advice = f"did you mean {known[guess]}?" if guess else f"the usual ones are {usual}"
+    advice = (
+        f"did you mean {known[guess]}?" if guess else f"the usual ones are {usual}, {COUNT}NAME"
+    )
     raise TollbookError(f"{flag}: there is no field {quoted(name)}: {advice}")
 
 

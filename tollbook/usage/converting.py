@@ -7,7 +7,9 @@ from itertools import repeat
 from operator import add, gt
 from typing import Any
 
+from reporter.rating import kinds as rated
 from reporter.rating import statuses
+from reporter.rating.variants import written
 from tollbook.catalog import Catalog, Model
 from tollbook.catalog.faults import quoted
 from tollbook.catalog.usage import Usage
@@ -16,10 +18,11 @@ from tollbook.usage import cells, counting, variants
 from tollbook.usage.cells import Dates, each
 from tollbook.usage.counting import Convention, Counts
 from tollbook.usage.grids import Grid
-from tollbook.usage.kinds import CACHE, KINDS, PRICED
+from tollbook.usage.kinds import CACHE, COUNT, KINDS, PRICED, SPELLINGS, is_count
 from tollbook.usage.layouts import AUTO, OWN
 from tollbook.usage.names import UNKNOWN, Names, seller
 from tollbook.usage.notes import UNASSIGNED, Tally
+from tollbook.usage.tables import bare
 
 _RECOUNTED = frozenset({"usage", "cache_hit", "includes_cached", "uncached_input"})
 _COUNT = re.compile(r"\s*[-+.0-9]")
@@ -54,6 +57,12 @@ class Converter:
         elif CACHE & counted.keys():
             for usage in rows:
                 self._weigh_cache(usage, shown_apart=False)
+        for field in filter(lambda name: name.startswith(COUNT), grid.fields):
+            name = field.removeprefix(COUNT)
+            rows = [
+                row._replace(more=tuple((dict(row.more) | {name: n}).items())) if row and n else row
+                for row, n in zip(rows, _quantities(grid, field), strict=True)
+            ]
         self._tally_up(grid, rows)
         return rows
 
@@ -86,9 +95,7 @@ class Converter:
         if grid.has("features"):
             fields["features"] = grid.read("features", each(cells.parse_features))
         if grid.has("variant"):
-            # Rates price a variant only as a feature, and a feature with no price is held.
-            features = fields.get("features") or repeat(())
-            fields["features"] = list(map(variants.merged, features, variants.named(grid)))
+            fields["variant"] = list(map("@".join, variants.named(grid)))
         if grid.has("requests"):
             fields["requests"] = grid.read("requests", each(_requests, grid.batch.separator))
         if grid.has("long"):
@@ -130,10 +137,24 @@ class Converter:
                 self._tally_counts(usage, settled)
                 if blocks and not counts and usage.model != UNKNOWN:
                     tally.mark("no_usage", usage)
+            more = self._more(usage, counts)
             if cache and settled.inclusive and not self._logs_inclusive(usage):
                 usage = usage._replace(input_tokens=usage.input_tokens - cache)
-            recounted.append(usage)
+                for medium in more.keys() & rated.CACHE_IN.keys():
+                    more[medium] -= sum(more.get(name, 0) for name in rated.CACHE_IN[medium])
+            recounted.append(usage._replace(more=tuple(more.items())) if more else usage)
         return recounted
+
+    def _more(self, usage: Usage, counts: Counts) -> Counts:
+        """The details, and each counted thing under the name that the model's rates give it."""
+        more = {name: count for name, count in counts.items() if name in rated.DETAILS}
+        if "thoughts" in counts:
+            more["reasoning"] = counts["thoughts"]
+        for name in filter(is_count, counts):
+            model = self._model(usage)
+            priced = sorted(model.counts) if model else ()
+            more[next((n for n in priced if SPELLINGS.get(bare(n)) == name), name)] = counts[name]
+        return more
 
     def _with_block(
         self, grid: Grid, index: int, given: Counts, convention: Convention | None
@@ -183,9 +204,6 @@ class Converter:
     def _tally_counts(self, usage: Usage, settled: counting.Settled) -> None:
         tally = self._tally
         tally.unexplained += settled.unexplained
-        for name, count in settled.counts.items():
-            if KINDS[name].unpriced:
-                tally.unpriced[name] += count
         for name in settled.added:
             if settled.inclusive or name not in CACHE:
                 tally.added[name] += settled.counts[name]
@@ -217,10 +235,9 @@ class Converter:
             for usage, _ in billed(rows):
                 if not _known(usage.status) and not cells.absent(usage.status):
                     tally.mark("unknown_status", usage, usage.status)
-        if grid.has("variant"):
-            for usage, named in billed(variants.named(grid)):
-                for variant in named:
-                    tally.mark("variant", usage, variant)
+        for usage, _ in billed(rows) if grid.has("variant") or _has_more(grid) else ():
+            if (usage.more or usage.variant) and (model := self._model(usage)):
+                self._tally_unpriced(usage, model)
         for name, words, numbers in variants.doubtful(grid):
             tally.unused(name, numbers, grid.batch.separator)
             for usage, word in billed(words):
@@ -230,6 +247,15 @@ class Converter:
             for index, row in enumerate(rows):
                 if row and not _failed(row.status):
                     rows[index] = self._tally_gaps(row)
+
+    def _tally_unpriced(self, usage: Usage, model: Model) -> None:
+        if usage.variant and usage.variant not in model.variants:
+            self._tally.mark("variant", usage, written(usage.variant))
+        for name, count in usage.more:
+            # Reasoning nearly always costs what other output does.
+            if name not in model.priced and name != "reasoning":
+                held = len(rated.billed_as(name, model.ordinary_tokens)) == 1
+                self._tally.unpriced[name, held] += count
 
     def _tally_gaps(self, usage: Usage) -> Usage:
         tally = self._tally
@@ -250,6 +276,10 @@ class Converter:
         return usage
 
 
+def _has_more(grid: Grid) -> bool:
+    return bool(grid.columns.blocks) or any(n in rated.DETAILS or is_count(n) for n in grid.fields)
+
+
 def _detailed(counted: Mapping[str, Sequence[Any]]) -> bool:
     """Whether any row counts more than `Usage` holds, or has a total above its counts."""
     if any(any(counted[name]) for name in counted if not KINDS[name].field and name != "total"):
@@ -260,10 +290,10 @@ def _detailed(counted: Mapping[str, Sequence[Any]]) -> bool:
 
 def _quantities(grid: Grid, kind: str) -> Sequence[Any]:
     separator = grid.batch.separator
-    if KINDS[kind].seconds:
+    if kind in KINDS and KINDS[kind].seconds:
         return grid.read(kind, each(cells.parse_seconds, separator))
     parse = partial(cells.parse_counts, separator)
-    if KINDS[kind].thing:  # a column called `images` may hold the images themselves
+    if is_count(kind):  # a column called `images` may hold the images themselves
         return grid.read(kind, lambda texts: parse([t if _COUNT.match(t) else "" for t in texts]))
     return grid.read(kind, parse)
 

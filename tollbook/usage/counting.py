@@ -6,6 +6,7 @@ A convention is the set of kinds that a source leaves out of the count that they
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from reporter.rating.kinds import CACHE_IN, INPUT_MEDIA
 from tollbook.usage.kinds import CACHE, KINDS, SPELLINGS
 from tollbook.usage.tables import bare
 
@@ -75,6 +76,10 @@ def settle(given: Counts, convention: Convention | None) -> Settled:
             larger = inside
         if more := sum(counts[name] for name in (*outside, *larger)):
             counts[whole] = counts.get(whole, 0) + more
+    for medium in INPUT_MEDIA:
+        cached = sum(counts.get(name, 0) for name in CACHE_IN.get(medium, ()))
+        if cached and convention is not None and (apart >= CACHE or cached > counts.get(medium, 0)):
+            counts[medium] = counts.get(medium, 0) + cached
     if "total" not in counts:
         return Settled(counts, convention is not None, tuple(added), 0)
 

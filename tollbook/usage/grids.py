@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from tollbook.errors import TollbookError
 from tollbook.usage import cells, documents, tables
-from tollbook.usage.columns import DOCUMENTED, Columns
-from tollbook.usage.kinds import KINDS
+from tollbook.usage.columns import Columns, documented
+from tollbook.usage.kinds import is_count
 from tollbook.usage.tables import Batch, bare
 
 T = TypeVar("T")
@@ -75,7 +75,7 @@ class Grid:
         except TollbookError as error:
             names = [name for name, _ in self.sources(field)]
             if field in self._values:
-                names.append(f"--set {DOCUMENTED[field]}")
+                names.append(f"--set {documented(field)}")
             names += map(self.name, self.columns.fields.get(field, ()))
             raise TollbookError(f"{names[0]}: {error}") from None
 
@@ -159,6 +159,6 @@ def _text(value: object, field: str) -> str:
         return str(value).lower()
     if isinstance(value, list) and field in _LISTS and all(isinstance(v, str) for v in value):
         return ",".join(value)
-    if field in KINDS and KINDS[field].thing:
+    if is_count(field):
         return ""
     raise TollbookError("must be text or a number")

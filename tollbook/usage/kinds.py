@@ -1,7 +1,12 @@
-"""Every kind of usage that a file can count. A new kind is a new entry in `KINDS`."""
+"""The names under which files count usage.
+
+What rates can price is in `reporter.rating.kinds`. A kind from there needs an entry here only for
+other spellings of its name. The rest are counts that only help to work those out.
+"""
 
 from dataclasses import dataclass
 
+from reporter.rating import kinds as rated
 from tollbook.usage.tables import bare
 
 
@@ -9,23 +14,18 @@ from tollbook.usage.tables import bare
 class Kind:
     name: str
     spellings: str  # its names in files, exports and usage blocks: the documented one first
-    field: str = ""  # of `Usage`, if rates can price it
+    field: str = ""  # of `Usage`, if it has one of its own
     within: str = ""  # the kind whose count includes it, inside tollbook
     apart: bool = False  # sources always leave it out of that count
-    unpriced: str = ""  # its name for people, if providers give it a price that rates cannot
+    thing: bool = False  # it is counted on its own, as searches are, and is no kind of token
     seconds: bool = False
 
     @property
     def column(self) -> str:
         return self.spellings.split()[0]
 
-    @property
-    def thing(self) -> bool:
-        """Whether it is counted on its own, as searches are, and is no kind of token."""
-        return bool(self.unpriced and not self.within)
 
-
-def _modality(medium: str, *, unpriced: bool = True) -> tuple[Kind, ...]:
+def _modality(medium: str) -> tuple[Kind, ...]:
     """The text, audio, image or video tokens among the input, the cached input and the output."""
     spellings = {
         "input": "input{M}Tokens {m}_input_tokens prompt_{m}_tokens promptTokensDetails.{m} "
@@ -42,7 +42,6 @@ def _modality(medium: str, *, unpriced: bool = True) -> tuple[Kind, ...]:
             f"{side}_{medium}",
             names.format(m=medium, M=medium.title()),
             within=whole,
-            unpriced=f"{side} {medium} tokens" if unpriced else "",
         )
         for whole, names in spellings.items()
         for side in [whole.removesuffix("_input")]
@@ -119,15 +118,13 @@ _TABLE = (
         "usage_input_tokens_cache_write_1h input_cache_creation_1h cacheDetails.1h "
         "prompt_tokens_details.cache_creation_token_details.ephemeral_1h_input_tokens",
         within="cache_write",
-        unpriced="tokens written to a one-hour cache",
     ),
     Kind(
         "cache_write_12h",
         "cacheWrite12hTokens input_cache_write_12h_tokens",
         within="cache_write",
-        unpriced="tokens written to a twelve-hour cache",
     ),
-    *_modality("text", unpriced=False),
+    *_modality("text"),
     *_modality("audio"),
     *_modality("image"),
     *_modality("video"),
@@ -135,12 +132,23 @@ _TABLE = (
         "web_search",
         "webSearches web_search web_search_count web_search_requests "
         "server_tool_use.web_search_requests prompt_tokens_details.web_search_requests",
-        unpriced="web searches",
+        thing=True,
     ),
-    Kind("image", "images image_count num_images", unpriced="images"),
+    Kind("image", "images image_count num_images", thing=True),
+    Kind("storage_search", "storageSearches file_searches file_search_calls", thing=True),
 )
 
 KINDS = {kind.name: kind for kind in _TABLE}
-SPELLINGS = {bare(spelling): kind.name for kind in _TABLE for spelling in kind.spellings.split()}
+KINDS |= {
+    name: Kind(name, f"{name}_tokens", within=rated.KINDS[name].within[0])
+    for name in rated.DETAILS
+    if name not in KINDS
+}
+SPELLINGS = {bare(s): kind.name for kind in KINDS.values() for s in kind.spellings.split()}
+COUNT = "counts."  # before the name of a count, it makes the name of a field
 PRICED = tuple(kind for kind in _TABLE if kind.field)
 CACHE = frozenset({"cached_input", "cache_write"})
+
+
+def is_count(field: str) -> bool:
+    return KINDS[field].thing if field in KINDS else field.startswith(COUNT)

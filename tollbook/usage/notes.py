@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
+from reporter.rating import kinds as rated
 from tollbook.catalog import Catalog, money
 from tollbook.catalog.faults import quoted
 from tollbook.catalog.usage import Usage
@@ -26,8 +27,7 @@ _WRITTEN = re.compile(r"\s*[$€£]?[0-9][0-9.,'\s]{0,40}[$€£]?\s*")
 
 # Each kind of remark about rows -> its words, given the `name` and the `rows` that it is about.
 _ROWS = {
-    "variant": "The variant {name} has a price of its own, so it is held unless the model has a "
-    "feature of that name: {rows}.",
+    "variant": "Held, as their model does not list the variant {name} under `variants`: {rows}.",
     "possible_variant": "Billed at the standard price, although {name}: {rows}. If that changes "
     "the price, map the column to `variant`.",
     "unknown_status": "The status {name} is not known to mean failure, so it is billed: {rows}.",
@@ -67,7 +67,7 @@ class Tally:
         self.rows = 0
         self.organizations: Counter[str] = Counter()  # rows, by the column that named theirs
         self.read_as: dict[str, str] = {}  # a column with a lesser name -> the documented one
-        self.unpriced: Counter[str] = Counter()  # by kind
+        self.unpriced: Counter[tuple[str, bool]] = Counter()  # by kind, and whether it is held
         self.added: Counter[str] = Counter()  # by kind
         self.counts_cache = False  # whether the file has a place for cached tokens
         self.prices_cache = False  # whether a model in an export has a price for them
@@ -145,15 +145,15 @@ class Tally:
         ]
 
     def _unpriced(self) -> Iterator[Note]:
-        for name, total in self.unpriced.items():
-            kind = KINDS[name]
-            fate = "are not billed"
-            if kind.within:
-                fate = f"are billed as ordinary {kind.within.replace('_', ' ')} tokens"
-            message = (
-                f"{total:,} {kind.unpriced} {fate}, because rates have no price for them. "
-                "The provider may charge more."
-            )
+        for (name, held), total in self.unpriced.items():
+            if kind := rated.KINDS.get(name):
+                whole = kind.within[0].replace("_", " ")
+                fate = "held" if held else f"billed as ordinary {whole} tokens"
+                message = f"{total:,} {kind.meaning} are {fate}: their model has no `{name}` price."
+            else:
+                message = (
+                    f"{total:,} of {name} are held: their model has no such price in `counts`."
+                )
             yield Note("unpriced", name, total, message)
 
     def _cache(self, catalog: Catalog | None) -> Iterator[Note]:

@@ -12,10 +12,10 @@ from tollbook.catalog.faults import quoted
 from tollbook.catalog.usage import Usage
 from tollbook.errors import TollbookError
 from tollbook.usage import cells, columns, grids, layouts, notes
-from tollbook.usage.columns import DOCUMENTED, REQUIRED, Choices
+from tollbook.usage.columns import DOCUMENTED, REQUIRED, Choices, documented
 from tollbook.usage.converting import Converter
 from tollbook.usage.grids import Grid
-from tollbook.usage.kinds import KINDS, PRICED
+from tollbook.usage.kinds import KINDS, PRICED, is_count
 from tollbook.usage.notes import Note, Tally
 from tollbook.usage.tables import Batch, Table, bare
 
@@ -57,8 +57,8 @@ class UsageFile:
         spread = (grids.opened(batch, holders, self.path) for batch in self.table.batches())
         return grids.gathered(chain.from_iterable(spread))
 
-    def grid(self, batch: Batch) -> Grid:
-        return Grid(batch, self._match(batch.names, bool(batch.rows)), self.choices.values)
+    def grid(self, batch: Batch, counts: tuple[str, ...] = ()) -> Grid:
+        return Grid(batch, self._match(batch.names, bool(batch.rows), counts), self.choices.values)
 
     @cached_property
     def superseded(self) -> set[int]:
@@ -80,13 +80,15 @@ class UsageFile:
                             last[name] = max(other, number)
         return earlier
 
-    def _columns(self, names: tuple[str, ...], has_rows: bool) -> columns.Columns:
+    def _columns(
+        self, names: tuple[str, ...], has_rows: bool, counts: tuple[str, ...]
+    ) -> columns.Columns:
         if not has_rows:  # a header cannot show what the JSON in its columns will hold
             holders = columns.nested(self.layout, self.choices).keys() & set(map(bare, names))
             inner = (*self.choices.columns, *" ".join(self.layout.columns.values()).split())
             deep = (n for n in inner if "." in n and bare(n.partition(".")[0]) in holders)
             names = (*names, *(n for n in dict.fromkeys(deep) if bare(n) not in map(bare, names)))
-        return columns.match(names, self.layout, self.choices)
+        return columns.match(names, self.layout, self.choices, counts)
 
     def _times(self) -> Iterator[str]:
         for grid, _ in self._ahead():
@@ -112,6 +114,8 @@ class Reading:
         self._file, self._catalog = file, catalog
         self.tally = Tally()
         self._converter = Converter(catalog, self.tally, file.dates)
+        models = catalog.models if catalog else ()
+        self._counts = tuple(sorted({name for model in models for name in model.counts}))
         self._names: dict[str, None] = {}
         self._chosen: set[str] = set()
         self._filled: set[str] = set()  # the fields for which `--set` was needed
@@ -183,9 +187,9 @@ class Reading:
     def _convert(
         self, batch: Batch, numbers: Sequence[int]
     ) -> tuple[Sequence[int], Sequence[Usage | None]]:
-        grid = self._file.grid(batch)
+        grid = self._file.grid(batch, self._counts)
         self._note_columns(grid)
-        self._converter.found_quantity |= not _QUANTITIES.isdisjoint(grid.fields)
+        self._converter.found_quantity |= any(n in _QUANTITIES or is_count(n) for n in grid.fields)
         if not batch.rows:
             return (), ()
         self.tally.rows += grid.size
@@ -200,7 +204,7 @@ class Reading:
             if not kept:
                 return (), ()
             numbers = [numbers[n] for n in kept]
-            grid = self._file.grid(batch._replace(rows=[batch.rows[n] for n in kept]))
+            grid = self._file.grid(batch._replace(rows=[batch.rows[n] for n in kept]), self._counts)
         rows = self._converter.convert(grid)
         if not (self._converter.found_quantity or self._per_request) and self._catalog:
             models = (self._catalog.find(row.provider, row.model) for row in rows if row)
@@ -276,8 +280,8 @@ class Reading:
                 f"provider's usage block. Name one with --column NAME=inputTokens. {listing}"
             )
         for field in sorted(file.choices.values.keys() - self._filled):
-            tally.remarks["unused_value", DOCUMENTED[field]] = (
-                f"--set {DOCUMENTED[field]} changed nothing, as every row has a value of its own."
+            tally.remarks["unused_value", documented(field)] = (
+                f"--set {documented(field)} changed nothing, as every row has a value of its own."
             )
         for sheet in file.table.other_sheets:
             tally.remarks["other_sheet", sheet] = (

@@ -4,13 +4,11 @@ import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
 
+from reporter.rating.variants import variant_of
 from tollbook.usage import cells
 from tollbook.usage.grids import Grid
 from tollbook.usage.tables import bare
 
-_STANDARD = frozenset(
-    {"default", "standard", "auto", "global", "notavailable", "ondemand", "message", "unspecified"}
-)
 # Columns of which only some values name a variant.
 _SOMETIMES = {
     "batch": {"true": "batch", "1": "batch", "yes": "batch", "batch": "batch"},
@@ -58,7 +56,6 @@ def _key(grid: Grid, position: int) -> str:
 def _variants(column: str, text: str) -> tuple[str, ...]:
     if column in _SOMETIMES:
         text = _SOMETIMES[column].get(text.strip().lower().removesuffix(".0").replace("_", ""), "")
-    if cells.absent(text) or cells.flag(text) is False or bare(text) in _STANDARD:
+    if cells.absent(text) or cells.flag(text) is False or bare(text) == "message":
         return ()
-    words = cells.parse_features(text.lower().replace("on_demand_", ""))
-    return tuple(word for word in words if bare(word) not in _STANDARD)
+    return tuple(filter(None, variant_of(text).split("@")))

@@ -28,6 +28,7 @@ class Logged(NamedTuple):
     model: str
     features: str
     invalid: int
+    variant: str = ""
 
 
 @dataclass
@@ -60,7 +61,7 @@ def combined(some: Iterable[Sums], basis: Iterable[str]) -> Sums:
 
 def stored(records: Records, start: int, end: int) -> Iterator[Group]:
     """The ledger's readings for a range of windows."""
-    keys = "organization, provider, model, features, invalid, basis, reason, partly"
+    keys = "organization, provider, model, features, invalid, variant, basis, reason, partly"
     # The sums of invalid data points may not be numbers at all.
     sql = f"""WITH chosen AS (
             SELECT *, unbilled IS NOT NULL AS partly FROM readings
@@ -136,7 +137,7 @@ class Fresh:
             groups += records.deployment.run(ask([name]))
         groups = billable(groups, catalog, records.settings["failed_statuses"])
         found = {
-            Logged(g.organization, g.provider, g.model, g.features, g.validity): Sums(
+            Logged(g.organization, g.provider, g.model, g.features, g.validity, g.variant): Sums(
                 set(self.basis),
                 g.requests,
                 g.points,

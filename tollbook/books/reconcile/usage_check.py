@@ -6,7 +6,7 @@ from decimal import Decimal
 from itertools import pairwise
 
 from reporter.periods import DAY, MINUTE
-from reporter.rating.parts import CACHED, Parts
+from reporter.rating.parts import AS_READ, Parts
 from reporter.rating.prices import Usage, named, price
 from reporter.sources.analytics import RETENTION
 from tollbook.books import figures
@@ -182,9 +182,10 @@ class UsageCheck:
             sums.requests,
             sums.quantities,
             sums.basis,
+            logged.variant,
         )
         releases = [(0, records.catalog(version)) for version in self._versions(moment)]
-        outcome = price(usage, releases, CACHED, only)
+        outcome = price(usage, releases, AS_READ, only)
         priced = [
             (
                 records.items(each.catalog)[logged.provider, each.model, each.item["measure"]],

@@ -25,6 +25,7 @@ EXTRA_COLUMNS = {
     "characters": "double7",
     "features": "blob3",
     "status": "blob4",
+    "variant": "blob5",
 }
 
 _BLOBS = ", ".join(f"blobs[{n}] AS blob{n}" for n in range(1, 21))
@@ -86,17 +87,19 @@ class Analytics:
         characters: float = 0,
         features: str = "",
         status: str = "",
+        variant: str = "",
+        more: Sequence[float] = (),
         timestamp: int | None = None,
         sample_interval: int = 1,
         visible_at: int | None = None,
         dataset: str = DATASET,
     ) -> None:
-        """One request, in the columns that the docs tell a gateway to use."""
-        tokens = (input_tokens, output_tokens)
+        """One request, in the columns that the docs tell a gateway to use. `more` is double8 on."""
+        usual = input_tokens, output_tokens, compute_seconds, cached_input, cache_write
         self.write_point(
             organization,
-            (provider, model, features, status),
-            (*tokens, compute_seconds, cached_input, cache_write, audio_seconds, characters),
+            (provider, model, features, status, variant),
+            (*usual, audio_seconds, characters, *more),
             timestamp=timestamp,
             sample_interval=sample_interval,
             visible_at=visible_at,
