@@ -9,6 +9,7 @@ from reporter.ledger.rows import Reading, numbers, stored
 from reporter.rating import statuses
 from reporter.rating.parts import ZERO, is_column
 from reporter.rating.prices import Catalog, Validity
+from reporter.rating.variants import variant_of
 from reporter.sources.analytics import Group
 
 
@@ -27,6 +28,8 @@ def billable(groups: Iterable[Group], catalog: Catalog, failed: Collection[str])
             cutter = catalog.find(group.provider, group.model)
             if cutter and cutter.cache_apart:
                 group = group._replace(validity=Validity.SOUND)
+        if group.variant:
+            group = group._replace(variant=variant_of(group.variant))
         key = *group[:6], group.variant
         if same := merged.get(key):
             group = group._replace(

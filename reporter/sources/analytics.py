@@ -14,7 +14,6 @@ from reporter.rating.amounts import EXACT
 from reporter.rating.kinds import CACHED, checks
 from reporter.rating.parts import Sum
 from reporter.rating.prices import Catalog, Validity
-from reporter.rating.variants import variant_of
 
 PAGE = 5000
 RETENTION = 90 * DAY
@@ -53,6 +52,12 @@ class Group(NamedTuple):
     sample_interval: int  # the heaviest weight of one point
     sums: dict[str, Decimal]  # zeros are left out
     variant: str = ""
+    bands: tuple[int, ...] = ()  # the context thresholds that set it apart from other groups
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        """No two groups of one answer have the same."""
+        return *self[:7], self.variant, self.bands
 
 
 class Analytics:
@@ -112,7 +117,7 @@ class Analytics:
         keys = {n: self._columns[n] for n in (*TEXT_COLUMNS, "status") if n in self._columns}
         keys |= {"invalid": self._validity()} | ({"began": _step(span)} if span.step else {})
         # Requests are grouped by context band, so the query does not grow with the bands' sums.
-        keys |= self._bands(basis)
+        keys |= (bands := self._bands(basis))
         terms = list(dict.fromkeys(map(self._term, basis)))
         select = [
             *(f"{term} AS {name}" for name, term in keys.items()),
@@ -147,7 +152,8 @@ class Analytics:
                     if row[key] != 0
                     and (each.above is None or each.above <= _integer(row[_band(each)]))
                 },
-                variant=variant_of(_text(row.get("variant", ""))),
+                variant=_text(row.get("variant", "")),
+                bands=tuple(_integer(row[name]) for name in bands),
             )
             for row in rows
         ]

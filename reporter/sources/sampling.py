@@ -52,7 +52,7 @@ class Survey:
                 break
             offset, more = offset + len(page), len(page) == analytics.PAGE
             # A row that arrives between two pages makes the second repeat the end of the first.
-            groups |= {group[:7]: group for group in page if self._is_left(group.organization)}
+            groups |= {group.key: group for group in page if self._is_left(group.organization)}
             found = list(groups.values())
             silent = not found and offset < analytics.PAGE
             if not alone and (parts := await self._narrower(names, found, silent)):
