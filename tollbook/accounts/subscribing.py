@@ -136,6 +136,7 @@ class _Work:
         self._known = known
         self._repoint = repoint or deployment.manifest["settings"]["accounts"] is not None
         self._unsaved: dict[Entry, subscribers.Subscription] = {}
+        self._fatal: stripe.StripeError | None = None  # once set, Stripe is asked nothing more
 
     def run(
         self,
@@ -143,22 +144,12 @@ class _Work:
         arrangements: dict[str, Arrangement],
         progress: Callable[[Outcome], None],
     ) -> None:
-        manifest, client = self._deployment.manifest, self._deployment.stripe
-        plan = manifest["plan"]
         pool = ThreadPoolExecutor(WORKERS)
         saved = time.monotonic()
+        client = self._deployment.stripe
         try:
             futures = {
-                pool.submit(
-                    subscribers.subscribe,
-                    client,
-                    billing=plan["billing"],
-                    plan_id=manifest["stripe"]["plan_id"],
-                    customer=customer,
-                    currency=plan["currency"],
-                    interval=plan["interval"],
-                    arrangement=arrangements[customer],
-                ): entries
+                pool.submit(self._one, client, customer, arrangements[customer]): entries
                 for customer, entries in by_customer.items()
             }
             for future in as_completed(futures):
@@ -170,6 +161,26 @@ class _Work:
         finally:
             pool.shutdown(cancel_futures=True)
             self._save()
+
+    def _one(
+        self, client: stripe.StripeClient, customer: str, arrangement: Arrangement
+    ) -> subscribers.Subscription:
+        if self._fatal:
+            raise self._fatal
+        manifest = self._deployment.manifest
+        try:
+            return subscribers.subscribe(
+                client,
+                billing=manifest["plan"]["billing"],
+                plan_id=manifest["stripe"]["plan_id"],
+                customer=customer,
+                currency=manifest["plan"]["currency"],
+                interval=manifest["plan"]["interval"],
+                arrangement=arrangement,
+            )
+        except _EVERYONE_FAILS as error:
+            self._fatal = error
+            raise
 
     def _take(self, future: Future[subscribers.Subscription], entries: list[Entry]) -> None:
         try:
