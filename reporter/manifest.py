@@ -116,6 +116,7 @@ class Settings(TypedDict):
     max_quantity: int  # a data point above this is held
     max_combinations: int
     spike_factor: int
+    block_when: NotRequired[list[str]]  # statuses of a subscription: past_due, unpaid
     events_per_second: int
     queue: bool
     archive_after_days: int | None

@@ -3,6 +3,7 @@
 The path of a unit of usage is `collect`, `charge_usage`, `deliver`. The other steps serve it.
 """
 
+import asyncio
 import json
 import uuid
 from collections.abc import Awaitable, Callable, Mapping
@@ -20,7 +21,7 @@ from reporter.credit.balances import update_balances
 from reporter.delivery.comparing import compare_totals
 from reporter.delivery.restoring import check_counters
 from reporter.delivery.sending import deliver
-from reporter.delivery.verification import poll_errors, resolve_doubts
+from reporter.delivery.verification import resolve_doubts
 from reporter.ledger import releases
 from reporter.ledger.archive import archive
 from reporter.ledger.store import LeaseLost, Ledger
@@ -30,8 +31,9 @@ from reporter.rating.amounts import EXACT
 from reporter.reading.collect import collect
 from reporter.schema import LedgerBusy, migrate
 from reporter.watching import alerts
-from reporter.watching.customers import follow_customers
+from reporter.watching.customers import follow_customers, unasked
 from reporter.watching.daily import check_days
+from reporter.watching.events import poll_events
 from reporter.watching.status import problems, status
 
 Report = dict[str, Any]
@@ -67,8 +69,7 @@ async def consume(manifest: Manifest, services: Services, message: Mapping[str, 
 
 
 async def _steps(run: Run) -> None:
-    await step(run, "notes", read_notes(run))
-    await step(run, "poll", poll_errors(run))
+    await asyncio.gather(step(run, "notes", read_notes(run)), step(run, "poll", poll_events(run)))
     await step(run, "doubts", resolve_doubts(run))
     await step(run, "customers", follow_customers(run))
     accounts = await prepare(run)
@@ -88,13 +89,15 @@ async def _steps(run: Run) -> None:
         await step(run, "archive", archive(run))
 
 
-async def prepare(run: Run) -> Accounts:
+async def prepare(run: Run, *, until_now: bool = False) -> Accounts:
     """Turn new usage into pending charges. It writes to the ledger alone."""
     accounts = Accounts(run)
     if not run.releasing:
-        await step(run, "collect", collect(run))
-        await step(run, "upgrade", upgrade(run, accounts))
-    if upgraded(run) and not run.releasing:
+        await step(run, "collect", collect(run, until_now=until_now))
+        await step(run, "upgrade", upgrade(run))
+    # After many were subscribed at once, their periods are known only some runs later.
+    waiting = "customers" in run.unfinished and await unasked(run)
+    if upgraded(run) and not run.releasing and not waiting:
         await step(run, "price", charge_usage(run, accounts))
         await step(run, "columns", ask_for_missing_columns(run))
         await step(run, "reroute", reroute(run, accounts))
@@ -161,7 +164,7 @@ async def _report(run: Run) -> Report:
         run.state = await run.ledger.state()
         await _steps(run)
         now = await status(run.ledger)
-        await step(run, "alerts", alerts.send_alerts(run, problems(run, now)))
+        await step(run, "alerts", alerts.send_alerts(run, await problems(run, now)))
         errors = list(run.errors.values())
         await run.remember(last_run=json.dumps({"at": run.began, "errors": errors}))
     except Exception:

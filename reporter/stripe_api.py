@@ -1,19 +1,25 @@
 """The few Stripe calls that the reporter makes."""
 
 import json
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
+from urllib.parse import quote
 
 import httpx
 
 from reporter.budget import Budget
 from reporter.manifest import Manifest
 from reporter.periods import iso
+from reporter.rating.credit import Coupon, coupon_of
 from reporter.subscriptions import Subscription, of_plan, of_price
 
-ERROR_EVENTS = ("v1.billing.meter.error_report_triggered", "v1.billing.meter.no_meter_found")
+# A Worker may wait on six connections.
+LANES = 6
 _GRANTS = "/v1/billing/credit_grants"
+_CADENCES = "/v2/billing/cadences"
+_Asked = tuple[list[Subscription | None], list[dict[str, Any]]]  # and the terms of coupons
 
 
 class StripeError(Exception):
@@ -28,8 +34,24 @@ class Denied(StripeError):
         )
 
 
-class NoSuchCustomer(StripeError):
+class NoSuchObject(StripeError):
+    """It was deleted."""
+
+
+class NoSuchCustomer(NoSuchObject):
     """The customer was deleted, or belongs to another account."""
+
+
+class Found(NamedTuple):
+    subscriptions: list[Subscription]
+    coupon: Coupon
+
+
+class UsageLine(NamedTuple):
+    start: int
+    end: int
+    amount: int
+    draft: bool
 
 
 class MeterEvent(NamedTuple):
@@ -98,9 +120,9 @@ class StripeApi:
             return Answer("unknown", type(error).__name__)
         return _answer(response, identifier)
 
-    async def error_events(self, since: int) -> list[dict[str, Any]]:
-        query = {f"types[{n}]": name for n, name in enumerate(ERROR_EVENTS)}
-        query |= {"created[gte]": iso(since)}
+    async def events(self, types: Sequence[str], since: int) -> list[dict[str, Any]]:
+        query = {f"types[{n}]": name for n, name in enumerate(types)}
+        query |= {"created[gte]": iso(since), "limit": "100"}
         return [event async for event in self._list("/v2/core/events", query)]
 
     async def totals(self, customer: str, start: int, end: int) -> dict[tuple[str, str], int]:
@@ -127,23 +149,80 @@ class StripeApi:
         else:
             await self._call("POST", self._plan_path, {}, data={f"metadata[{key}]": value})
 
-    async def subscriptions(self, customer: str) -> list[Subscription]:
+    async def subscriptions(self, customer: str, *, coupons: bool = False) -> Found:
         """Those to our plan under which Stripe has invoiced usage, the oldest first."""
-        plan = self._ids["plan_id"]
-        if self._dimensions:
-            payer = {"payer[type]": "customer", "payer[customer]": customer}
-            listed = self._list("/v2/billing/pricing_plan_subscriptions", payer)
-            found = [of_plan(customer, s) async for s in listed if s["pricing_plan"] == plan]
-        else:
-            query = {"customer": customer, "price": plan, "status": "all"}
-            found = [of_price(customer, s) async for s in self._list("/v1/subscriptions", query)]
+        ask = self._plan_subscriptions if self._dimensions else self._price_subscriptions
+        found, terms = await ask(customer, coupons)
         joined: list[Subscription] = []
         for each in sorted(filter(None, found), key=lambda each: (each.since, not each.until)):
             # Stripe may move a subscriber to new prices by ending one and starting the next.
             if self._dimensions and joined and joined[-1].until == each.since:
                 each = each._replace(since=joined.pop().since)
             joined.append(each)
-        return joined
+        return Found(joined, coupon_of(terms))
+
+    async def _price_subscriptions(self, customer: str, coupons: bool) -> _Asked:
+        price = self._ids["plan_id"]
+        query = {"customer": customer, "price": price, "status": "all"}
+        if coupons:
+            query |= {"expand[0]": "data.discounts", "expand[1]": "data.customer"}
+        listed = [each async for each in self._list("/v1/subscriptions", query)]
+        terms = []
+        for each in listed[:1] if coupons else ():
+            for discount in filter(None, each["discounts"] or [each["customer"].get("discount")]):
+                # Without it, a balance is too low until the invoice shows what was spent.
+                with suppress(NoSuchObject, Denied):
+                    path = f"/v1/coupons/{quote(discount['source']['coupon'], safe='')}"
+                    terms.append(await self._call("GET", path, {}))
+        return [of_price(customer, each, price) for each in listed], terms
+
+    async def _plan_subscriptions(self, customer: str, coupons: bool) -> _Asked:
+        payer = {"payer[type]": "customer", "payer[customer]": customer}
+        cadences: dict[str, Any] = {}
+        found = []
+        async for each in self._list("/v2/billing/pricing_plan_subscriptions", payer):
+            if each["pricing_plan"] == self._ids["plan_id"]:
+                if (name := each["billing_cadence"]) not in cadences:
+                    query = {"include[0]": "invoice_discount_rules"}
+                    cadences[name] = await self._call(
+                        "GET", f"{_CADENCES}/{name}", {}, params=query
+                    )
+                found.append(of_plan(customer, each, cadences[name]))
+        rules = [rule for c in cadences.values() for rule in c.get("invoice_discount_rules") or ()]
+        return found, [rule["percent_off"] for rule in rules if rule.get("percent_off")]
+
+    async def customer_of(self, subscription: str) -> str:
+        if not self._dimensions:
+            return str(
+                (await self._call("GET", f"/v1/subscriptions/{subscription}", {}))["customer"]
+            )
+        path = f"/v2/billing/pricing_plan_subscriptions/{subscription}"
+        cadence = (await self._call("GET", path, {}))["billing_cadence"]
+        return str((await self._call("GET", f"{_CADENCES}/{cadence}", {}))["payer"]["customer"])
+
+    async def usage_lines(self, customer: str, since: int) -> list[UsageLine]:
+        """What the customer's invoices have charged for our usage since then."""
+        found = []
+        query = {"customer": customer, "created[gte]": str(since)}
+        async for invoice in self._list("/v1/invoices", query):
+            lines = invoice["lines"]["data"]
+            if invoice["lines"]["has_more"]:
+                lines = [n async for n in self._list(f"/v1/invoices/{invoice['id']}/lines", {})]
+            for line in filter(self._is_usage, lines if invoice["status"] != "void" else ()):
+                draft = invoice["status"] == "draft"
+                found.append(UsageLine(**line["period"], amount=line["amount"], draft=draft))
+        # A pause leaves the usage before it for the next invoice.
+        pending = {"customer": customer, "pending": "true"}
+        async for item in self._list("/v1/invoiceitems", pending):
+            if self._is_usage(item):
+                found.append(UsageLine(**item["period"], amount=item["amount"], draft=False))
+        return found
+
+    def _is_usage(self, line: Mapping[str, Any]) -> bool:
+        pricing = line.get("pricing") or {}
+        if self._dimensions:
+            return bool(pricing.get("rate_card_rate_details"))
+        return bool((pricing.get("price_details") or {}).get("price") == self._ids["plan_id"])
 
     async def grants(self, customer: str) -> list[dict[str, Any]]:
         return [grant async for grant in self._list(_GRANTS, {"customer": customer})]
@@ -194,7 +273,8 @@ class StripeApi:
         refusal = _error(response)
         code = refusal.get("code") or "no code"
         missing = code == "resource_missing" and refusal.get("param") == "customer"
-        kind = NoSuchCustomer if missing or code == "customer_not_found" else StripeError
+        kind = NoSuchObject if code == "resource_missing" else StripeError
+        kind = NoSuchCustomer if missing or code == "customer_not_found" else kind
         raise kind(f"Stripe answered {call} with {response.status_code} ({code})")
 
 

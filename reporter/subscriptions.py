@@ -1,47 +1,139 @@
 """When Stripe invoices a customer's meter events, and by which periods."""
 
 from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-from reporter.periods import cycle, from_iso
+from reporter.periods import DAY, MINUTE, cycle, from_iso, period
 
-_SERVING = ("active", "past_due", "unpaid")
+# Stripe counts events in these states, and invoices none of them. Billing may go on afterwards.
+WAITING = ("trialing", "paused", "incomplete", "incomplete_expired")
+IN_ARREARS = ("past_due", "unpaid")
+# Stripe no longer lists it, as after its customer was deleted.
+GONE = "gone"
 
 
 class Subscription(NamedTuple):
+    """A stretch of billing. A pause or a new billing day ends one, and another may follow."""
+
     customer: str
     since: int
     until: int | None = None  # set once it has ended
     anchor: int | None = None  # when one of its periods begins; None: by the calendar
     status: str | None = None
-    stripe_id: str | None = None
+    stripe_id: str | None = None  # None until Stripe has been asked
 
     def period(self, interval: str, moment: int) -> tuple[int, int]:
         return cycle(interval, self.anchor, moment)
 
+    def minutes(self, start: int, end: int) -> tuple[int, int]:
+        """A range as Stripe's summaries take it. An event bears a whole minute, or `since`."""
+        first = start if start == self.since else start + MINUTE - 1
+        return first // MINUTE * MINUTE, (end + MINUTE - 1) // MINUTE * MINUTE
+
     def ended(self, moment: int) -> bool:
         return self.until is not None and self.until <= moment
 
+    def waits(self, moment: int) -> bool:
+        """Whether usage of this moment is for the stretch that comes next."""
+        return self.status in WAITING and self.ended(moment)
+
 
 def subscription_at(known: Sequence[Subscription], moment: int) -> Subscription:
-    """Of a customer's subscriptions, the last that had begun by then, or else the first."""
-    first = known[0] if known else Subscription("", since=0, until=0)
-    return next((each for each in reversed(known) if each.since <= moment), first)
+    """Of a customer's subscriptions, the oldest first, the one that usage of a moment is under."""
+    if not known:
+        return Subscription("", since=0, until=0)
+    n = max((n for n, each in enumerate(known) if each.since <= moment), default=0)
+    return known[n + 1] if known[n].waits(moment) and known[n + 1 :] else known[n]
 
 
-def of_price(customer: str, found: Mapping[str, Any]) -> Subscription | None:
-    """A v1 subscription. None while Stripe would count its events and invoice none of them."""
-    if found["status"] not in (*_SERVING, "canceled"):
-        return None
-    since, until = found["start_date"], found.get("ended_at")
-    return Subscription(customer, since, until, None, found["status"], found["id"])
+def of_price(customer: str, found: Mapping[str, Any], price: str) -> Subscription:
+    """The latest stretch of a v1 subscription. It is empty if Stripe has invoiced no usage yet."""
+    status, items = found["status"], found["items"]["data"]
+    item = next((each for each in items if each["price"]["id"] == price), items[0])
+    interval, began = item["price"]["recurring"]["interval"], item["current_period_start"]
+    since, until = max(found["start_date"], item["created"]), found.get("ended_at")
+    if status == "trialing":
+        until = found["trial_start"]
+    else:
+        since = max(since, found.get("trial_end") or 0)
+    if status.startswith("incomplete"):
+        until = since
+    elif status == "paused":
+        paused = (found.get("status_details") or {}).get("paused") or {}
+        until = paused.get("transitioned_at") or began
+    anchor = _anchor(interval, found["billing_cycle_anchor"])
+    # Stripe keeps no record of a restart, but for a new anchor or a period that began out of turn.
+    if anchor is not None and anchor <= began:
+        since = max(since, anchor)
+    if cycle(interval, anchor, began)[0] != began:
+        since = max(since, began)
+    return Subscription(customer, min(since, until or since), until, anchor, status, found["id"])
 
 
-def of_plan(customer: str, found: Mapping[str, Any]) -> Subscription | None:
-    """The same for a subscription to a pricing plan."""
+def of_plan(
+    customer: str, found: Mapping[str, Any], cadence: Mapping[str, Any] | None = None
+) -> Subscription | None:
+    """The same for a subscription to a pricing plan. Its cadence has its billing day."""
     status, times = found["servicing_status"], found["servicing_status_transitions"]
-    if status not in ("active", "canceled"):
+    if status not in ("active", "paused", "canceled"):
         return None
     since = from_iso(times.get("activated_at") or found["created"])
-    until = from_iso(times["canceled_at"]) if status == "canceled" else None
-    return Subscription(customer, since, until, None, status, found["id"])
+    until = None if status == "active" else from_iso(times[f"{status}_at"])
+    if status == "active" and found.get("collection_status") in IN_ARREARS:
+        status = found["collection_status"]
+    anchor = _cadence_anchor(cadence["billing_cycle"]) if cadence else None
+    return Subscription(customer, since, until, anchor, status, found["id"])
+
+
+def _cadence_anchor(billing_cycle: Mapping[str, Any]) -> int | None:
+    interval = billing_cycle["type"]
+    day = {name: value for name, value in billing_cycle[interval].items() if value}
+    time = {name: day["time"].get(name) or 0 for name in ("hour", "minute", "second")}
+    month = day.get("month_of_year", 1) if interval == "year" else 1
+    # 2024 has a 29 February, and began on a Monday.
+    first = int(datetime(2024, month, day.get("day_of_month", 1), **time, tzinfo=UTC).timestamp())
+    return _anchor(interval, first + (day.get("day_of_week", 1) - 1) * DAY)
+
+
+def _anchor(interval: str, moment: int) -> int | None:
+    return None if period(interval, moment)[0] == moment else moment
+
+
+def merged(
+    known: Sequence[Subscription], found: Sequence[Subscription], now: int, listed_until: int
+) -> list[Subscription]:
+    """A customer's history with what Stripe says now, which shows only the latest stretches.
+
+    Stripe may not yet list a subscription that began after `listed_until`.
+    """
+    history = list(known)
+    for new in found:
+        history = [each for each in history if each.stripe_id or not _is_same(each, new)]
+        same = [each for each in history if _is_same(each, new)]
+        if not same:
+            history.append(new)
+            continue
+        last = same[-1]
+        history.remove(last)
+        if last.until is None and last.anchor != new.anchor and new.since > last.since:
+            history += [last._replace(until=new.since, status="canceled"), new]
+        elif last.until is not None and last.status in WAITING and new.until is None:
+            history += [last, new._replace(since=new.since if new.since >= last.until else now)]
+        else:
+            paused = last.until if last.status in WAITING else None
+            history.append(new._replace(since=last.since, until=paused or new.until))
+    listed = {each.stripe_id for each in found}
+    kept = []
+    for each in history:
+        if each.stripe_id not in listed and each.until is None and each.since < listed_until:
+            each = each._replace(until=now, status=GONE)
+        kept.append(each)
+    # Of two that began at once, the earlier was empty.
+    return sorted({each.since: each for each in kept}.values(), key=lambda each: each.since)
+
+
+def _is_same(old: Subscription, new: Subscription) -> bool:
+    if old.stripe_id is None:
+        return not new.ended(old.since) or old.since == new.since
+    return old.stripe_id == new.stripe_id or old.since == new.since

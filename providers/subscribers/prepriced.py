@@ -229,6 +229,6 @@ def fees(subscription: stripe.Subscription, plan_id: str) -> list[stripe.Subscri
 def _plain(found: stripe.Subscription, plan_id: str) -> Subscription:
     version = " ".join(item.price.id for item in fees(found, plan_id))
     customer = str(found.customer)
-    billed = of_price(customer, found.to_dict())
-    since = billed.since if billed else None
+    billed = of_price(customer, found.to_dict(), plan_id)
+    since = billed.since if billed.until is None else None
     return Subscription(found.id, found.start_date, version, customer, found.status, since)

@@ -6,9 +6,10 @@ from collections.abc import Iterable
 
 from reporter.budget import CountedDatabase
 from reporter.context import Run
-from reporter.periods import HOUR
+from reporter.periods import HOUR, iso
 from reporter.stripe_api import StripeError
-from reporter.subscriptions import Subscription, subscription_at
+from reporter.subscriptions import Subscription, merged, subscription_at
+from reporter.watching.alerts import notice
 
 MAX_LOOKUPS = 300
 
@@ -33,11 +34,15 @@ class Accounts:
         first = max((n for n, (since, _) in enumerate(payers) if since <= moment), default=0)
         for _, customer in payers[first:]:
             if self._subscriptions[customer]:
-                return self.subscription(customer, moment)
+                subscription = self.subscription(customer, moment)
+                return "not_subscribed" if subscription.waits(moment) else subscription
         return "not_subscribed" if payers else "unknown_organization"
 
     def subscription(self, customer: str, moment: int) -> Subscription:
         return subscription_at(self._subscriptions[customer], moment)
+
+    def history(self, customer: str) -> list[Subscription]:
+        return self._subscriptions[customer]
 
     async def load(self, organizations: Iterable[str]) -> None:
         if wanted := sorted(set(organizations) - self._payers.keys()):
@@ -52,18 +57,12 @@ class Accounts:
             for name, since, customer in rows:
                 if name not in ambiguous:
                     self._payers[name].append((since, customer))
-            await self._confirm({customer for _, _, customer in rows if customer})
+            customers = {customer for _, _, customer in rows if customer}
+            await self._confirm(name for name in customers if not self._subscriptions[name])
 
     async def load_customers(self, customers: Iterable[str]) -> None:
-        if wanted := sorted(set(customers) - self._subscriptions.keys()):
-            rows = await self._run.ledger.select(
-                Subscription._fields,
-                "subscriptions WHERE customer IN (SELECT value FROM json_each(?)) ORDER BY since",
-                wanted,
-            )
-            self._subscriptions |= {name: [] for name in wanted}
-            for row in rows:
-                self._subscriptions[row[0]].append(Subscription(*row))
+        wanted = sorted(set(customers) - self._subscriptions.keys())
+        self._subscriptions |= await _histories(self._run, wanted)
 
     async def _follow_own_table(self, wanted: list[str]) -> set[str]:
         """Date what a user's own table says. Returns the organizations that it lists twice."""
@@ -96,47 +95,63 @@ class Accounts:
         )
         return {name for name, customers in listed.items() if len(customers) > 1}
 
-    async def _confirm(self, customers: set[str]) -> None:
+    async def _confirm(self, customers: Iterable[str]) -> None:
         """Ask Stripe about those whom `tollbook subscribe` did not record."""
         run = self._run
-        unsure = (name for name in customers if not self._subscriptions[name])
         found: dict[str, list[Subscription]] = {}
-        for customer in in_turn(run, unsure):
+        for customer in in_turn(run, customers):
             if self._lookups >= MAX_LOOKUPS or not run.budget.within("accounts"):
                 break
             self._lookups += 1
             try:
-                if subscriptions := await run.stripe.subscriptions(customer):
+                if subscriptions := (await run.stripe.subscriptions(customer)).subscriptions:
                     found[customer] = subscriptions
             except StripeError as error:
                 run.fail("accounts", error)
-        await record(run, found)
-        self._subscriptions |= found
+        self._subscriptions |= await record(run, found)
 
 
-async def record(run: Run, found: dict[str, list[Subscription]]) -> None:
-    """Keep what Stripe said of these customers, and bring `billing_accounts` into line."""
-    if not found:
-        return
-    subscriptions = [each for some in found.values() for each in some]
+async def record(run: Run, found: dict[str, list[Subscription]]) -> dict[str, list[Subscription]]:
+    """Keep what Stripe said of these customers. Returns their histories."""
+    known = await _histories(run, list(found))
+    histories = {
+        name: merged(known[name], found[name], run.began, run.began - HOUR) for name in found
+    }
+    changed = {name: history for name, history in histories.items() if history != known[name]}
+    if not changed:
+        return histories
+    rows = [each for history in changed.values() for each in history]
+    ended = [each for each in rows if each.until is not None and each not in known[each.customer]]
+    if ended:
+        await notice(
+            run,
+            {
+                f"ended:{each.customer}:{each.until}": (
+                    f"Stripe stopped billing {each.customer} at {iso(each.until or 0)} "
+                    f"({each.status}). Its organizations are blocked."
+                )
+                for each in ended
+                if each == histories[each.customer][-1]
+                and each.status != "trialing"
+                and any(old.until is None for old in known[each.customer])
+            },
+        )
+        await run.ledger.query(
+            """UPDATE periods SET unsure = 1 FROM json_each(?) j
+               WHERE customer = j.value ->> 0 AND until > j.value ->> 2""",
+            ended,
+        )
     await run.ledger.query(
         f"""REPLACE INTO subscriptions ({", ".join(Subscription._fields)})
             SELECT {", ".join(f"value ->> {n}" for n in range(len(Subscription._fields)))}
             FROM json_each(?)""",
-        subscriptions,
+        rows,
     )
-    # Stripe may not list a subscription that is new. Any other that it does not list is gone.
-    unlisted = """customer IN (SELECT value FROM json_each(?1)) AND since < 0 + ?3
-        AND (customer, since) NOT IN (SELECT value ->> 0, value ->> 1 FROM json_each(?2))"""
-    for change, some in (
-        ("DELETE FROM subscriptions WHERE", [name for name in found if found[name]]),
-        (
-            "UPDATE subscriptions SET until = unixepoch() WHERE until IS NULL AND",
-            [name for name in found if not found[name]],
-        ),
-    ):
-        if some:
-            await run.ledger.query(f"{change} {unlisted}", some, subscriptions, run.began - HOUR)
+    await run.ledger.query(
+        """DELETE FROM subscriptions WHERE customer IN (SELECT value ->> 0 FROM json_each(?1))
+           AND (customer, since) NOT IN (SELECT value ->> 0, value ->> 1 FROM json_each(?1))""",
+        rows,
+    )
     await run.ledger.query(
         """REPLACE INTO billing_accounts SELECT organization, customer, now FROM (
                SELECT organization, customer, (SELECT max(since) FROM subscriptions s
@@ -145,5 +160,17 @@ async def record(run: Run, found: dict[str, list[Subscription]]) -> None:
                AND since = (SELECT max(since) FROM payers WHERE organization = p.organization))
            WHERE NOT EXISTS (SELECT 1 FROM billing_accounts WHERE organization_id = organization
                AND stripe_customer_id = customer AND subscribed_at IS now)""",
-        list(found),
+        list(changed),
     )
+    return histories
+
+
+async def _histories(run: Run, customers: list[str]) -> dict[str, list[Subscription]]:
+    found: dict[str, list[Subscription]] = {name: [] for name in customers}
+    for row in customers and await run.ledger.select(
+        Subscription._fields,
+        "subscriptions WHERE customer IN (SELECT value FROM json_each(?)) ORDER BY since",
+        customers,
+    ):
+        found[row[0]].append(Subscription(*row))
+    return found

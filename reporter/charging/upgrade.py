@@ -17,6 +17,7 @@ from reporter.ledger.store import exact_sum, read_sum
 from reporter.ledger.tallies import Count
 from reporter.periods import DAY
 from reporter.rating.amounts import price_of, text
+from reporter.watching.customers import follow_customers, unasked
 
 CUSTOMERS_A_COMMIT = 20
 Query = Callable[..., Awaitable[list[Row]]]
@@ -32,7 +33,7 @@ def untallied_until(run: Run) -> int:
     return run.period(archives["until"])[1] if archives else 0
 
 
-async def upgrade(run: Run, accounts: Accounts, commits: int = 1000) -> None:
+async def upgrade(run: Run, commits: int = 1000) -> None:
     for _ in range(commits):
         if upgraded(run) or not run.may("upgrade"):
             return
@@ -42,7 +43,12 @@ async def upgrade(run: Run, accounts: Accounts, commits: int = 1000) -> None:
             run.state["upgrading"].removeprefix("after "),
         )
         customers = [row["customer"] for row in rows]
-        book = Book(run, accounts)
+        # Schema 1 did not know their billing days.
+        if unknown := await unasked(run, customers):
+            await follow_customers(run, unknown)
+            if await unasked(run, customers):
+                return
+        book = Book(run, Accounts(run))
         for fact in await absorb(run, book, run.ledger.query, customers):
             if (charge := book.rate(fact)).amount != "0":
                 book.write(book.router.route(charge))

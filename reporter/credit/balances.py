@@ -14,19 +14,23 @@ from reporter.ledger.store import PAGE
 from reporter.ledger.tallies import Period
 from reporter.periods import DAY
 from reporter.rating.amounts import text, whole
-from reporter.rating.credit import Pack, apply_credit, draw
+from reporter.rating.credit import Coupon, Pack, apply_credit, draw
 from reporter.rating.parts import ZERO
+from reporter.subscriptions import Subscription
 from reporter.watching.alerts import money, notice, quoted
+from reporter.watching.customers import look_at
 
 BUDGET_MARKS = (100, 80, 50)
 SPIKE_DAYS = 14
 # In major units a day: below this, a jump is not worth an alert.
 SPIKE_FLOOR = 10
 
-_STALE = f"""WITH stale AS (SELECT organization_id AS name, stale, coalesce((SELECT customer
-        FROM payers WHERE organization = organization_id ORDER BY since DESC LIMIT 1), '') AS payer
+_STALE = f"""WITH stale AS (SELECT organization_id AS name, stale, blocked,
+        coalesce((SELECT customer FROM payers WHERE organization = organization_id
+            ORDER BY since DESC LIMIT 1), '') AS payer
         FROM balances WHERE stale > 0 AND organization_id > ?1 ORDER BY 1 LIMIT {PAGE})
-    SELECT name, stale, payer, coalesce(c.packs, '{{}}') AS packs,
+    SELECT name, stale, blocked, payer, coalesce(c.packs, '{{}}') AS packs,
+        coalesce(c.coupon, '[]') AS coupon,
         (SELECT json_group_array(json_array(day, amount_e4)) FROM spend
             WHERE organization = name AND day >= 0 + ?2) AS days,
         (SELECT json_group_array(start) FROM periods WHERE customer = payer
@@ -59,7 +63,10 @@ async def update_balances(run: Run, accounts: Accounts) -> None:
             for moment in (run.began, *json.loads(row["uninvoiced"]))
         )
         findings: dict[str, str] = {}
-        updates = [_update(run, accounts, book, row, findings) for row in rows]
+        broke: list[str] = []
+        updates = [_update(run, accounts, book, row, findings, broke) for row in rows]
+        # Stripe tells of neither a new coupon nor a grant that was made by hand.
+        await look_at(run, broke)
         await notice(run, findings)
         await run.ledger.fenced(
             """UPDATE balances SET stale = max(stale - (j.value ->> 1), 0), spend = j.value ->> 2,
@@ -75,7 +82,12 @@ async def update_balances(run: Run, accounts: Accounts) -> None:
 
 
 def _update(
-    run: Run, accounts: Accounts, book: Book, row: dict[str, Any], findings: dict[str, str]
+    run: Run,
+    accounts: Accounts,
+    book: Book,
+    row: dict[str, Any],
+    findings: dict[str, str],
+    broke: list[str],
 ) -> tuple[object, ...]:
     name, customer, budgets = row["name"], row["payer"], run.plan["budgets"]
     now = book.period(customer, run.began)
@@ -84,7 +96,8 @@ def _update(
     # A pack that was just bought counts before Stripe lists it.
     packs = json.loads(row["bought"]) | json.loads(row["packs"])
     earlier = [book.period(customer, start) for start in sorted(json.loads(row["uninvoiced"]))]
-    balance = _balance([Pack(*pack) for pack in packs.values()], earlier, now)
+    coupon = Coupon(*json.loads(row["coupon"]))
+    balance = _balance([Pack(*pack) for pack in packs.values()], coupon, earlier, now)
     budget = budgets["organizations"].get(name, budgets["default"])
     over = budget is not None and spent >= Decimal(budget)
     if budget is not None and spent > 0:
@@ -95,7 +108,10 @@ def _update(
                 f"{money(run, Decimal(budget))}.{' It is now blocked.' if over else ''}"
             )
     findings |= _spike(run, name, days)
-    blocked = over or (budgets["block_without_credit"] and balance <= 0)
+    empty = budgets["block_without_credit"] and balance <= 0
+    if empty and not row["blocked"]:
+        broke.append(customer)
+    blocked = over or empty or _is_out(run, accounts.history(customer))
     return (
         name,
         row["stale"],
@@ -108,12 +124,21 @@ def _update(
     )
 
 
-def _balance(packs: list[Pack], uninvoiced: list[Period], now: Period) -> Decimal:
+def _is_out(run: Run, history: list[Subscription]) -> bool:
+    """Whether the customer has left, is paused, or is as far behind as the stack allows."""
+    if not history or history[-1].status == "trialing":
+        return False
+    last = history[-1]
+    return last.ended(run.began) or last.status in run.settings.get("block_when", ())
+
+
+def _balance(packs: list[Pack], coupon: Coupon, uninvoiced: list[Period], now: Period) -> Decimal:
     for period in uninvoiced:
-        payable = apply_credit(max(whole(period.metered), 0), period.allowance - period.missed)
+        usage = whole(coupon.leaves(period.metered))
+        payable = apply_credit(usage, period.allowance - period.missed)
         packs = draw(packs, period.until, payable)
     credit = now.allowance + sum(pack.left for pack in packs if pack.serves(now.until))
-    return apply_credit(Decimal(credit), max(now.metered + now.unsettled, ZERO))
+    return apply_credit(Decimal(credit), coupon.leaves(now.metered + now.unsettled))
 
 
 def _spike(run: Run, name: str, days: list[tuple[int, Decimal]]) -> dict[str, str]:

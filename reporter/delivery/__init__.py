@@ -1,5 +1,5 @@
 """Send: from charges to Stripe's meter, each exactly once."""
 
-from reporter.delivery.sending import LANES
+from reporter.stripe_api import LANES
 
 __all__ = ["LANES"]

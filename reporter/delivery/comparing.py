@@ -6,12 +6,14 @@ from itertools import pairwise
 from reporter.charging.accounts import Accounts
 from reporter.charging.book import Book
 from reporter.context import Run
+from reporter.delivery.stranding import stranded
 from reporter.ledger.rows import UNSURE
 from reporter.ledger.tallies import Period
 from reporter.periods import HOUR, MINUTE
 from reporter.rating import amounts
 from reporter.rating.parts import ZERO
 from reporter.stripe_api import StripeError
+from reporter.subscriptions import Subscription, subscription_at
 
 PERIODS_A_RUN = 200
 
@@ -31,27 +33,34 @@ async def compare_totals(run: Run, accounts: Accounts) -> None:
         if not run.may("compare"):
             break
         period = book.period(customer, start)
+        history = accounts.history(customer)
         try:
-            astray = await _astray(run, period)
+            lost, final = await stranded(run, period, history)
+            astray = await _astray(run, period, subscription_at(history, period.until - 1))
         except StripeError as error:
             run.fail("compare", error)
             continue
-        if astray is not None:
-            period.unsettled += astray - period.astray
-            period.metered -= astray - period.astray
-            period.astray, period.unsure = astray, False
+        period.unsure = astray is None or not final
+        astray = period.astray if astray is None else astray
+        change = astray + lost - period.astray - period.stranded
+        period.unsettled += change
+        period.metered -= change
+        period.astray, period.stranded = astray, lost
     await book.commit()
 
 
-async def _astray(run: Run, period: Period) -> Decimal | None:
+async def _astray(run: Run, period: Period, last: Subscription) -> Decimal | None:
     """None while Stripe's summaries may not be final."""
+    # Where a subscription has ended, its invoices count, and not the meter.
+    if last.ended(period.until - 1):
+        return ZERO
     # Events bear the start of their window, so those of the last hours are still being sent.
     end = period.until
     if not run.closed(end):
-        end = min(end, max(run.quiet() - 2 * HOUR, run.restored + MINUTE))
-    start, end = period.start // MINUTE * MINUTE, end // MINUTE * MINUTE
+        end = min(end, max(run.quiet() - 2 * HOUR, run.restored + 1))
+    start, end = last.minutes(max(period.start, last.since), end)
     if start >= end:
-        return None
+        return ZERO if start > run.restored else None
     # On a rate card, each move of the subscribers starts new lines, at the prices of its time.
     moves = {at // MINUTE * MINUTE for at in run.history.moves[1:] if start < at < end}
     total = ZERO

@@ -16,10 +16,8 @@ from reporter.ledger.rows import SHARDS
 from reporter.ledger.store import PAGE
 from reporter.periods import HOUR
 from reporter.rating.prices import Catalog
-from reporter.stripe_api import Denied, MeterEvent, StripeError
+from reporter.stripe_api import LANES, Denied, MeterEvent, StripeError
 
-# A Worker may wait on six connections.
-LANES = 6
 # Stripe promises to refuse a repeated identifier for 24 hours.
 SAFE_TO_REPEAT = 23 * HOUR
 BACKOFF_SECONDS = (0.5, 1, 2)

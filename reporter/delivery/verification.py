@@ -1,19 +1,16 @@
 """Finding out what Stripe really counted: its error events, and its summaries."""
 
-import json
 from collections import defaultdict
 from itertools import accumulate, combinations
 from typing import Any, NamedTuple
 
 from reporter.context import Run
 from reporter.ledger.rows import UNSURE
-from reporter.periods import DAY, HOUR, MINUTE, from_iso, iso
+from reporter.periods import DAY, MINUTE, from_iso, iso
 from reporter.stripe_api import StripeError
 
+ERROR_EVENTS = ("v1.billing.meter.error_report_triggered", "v1.billing.meter.no_meter_found")
 MAX_SUMMARIES = 1000
-# Stripe lists events for 30 days, and a new one can take a while to show.
-EVENT_HISTORY = 29 * DAY
-EVENT_OVERLAP = 2 * HOUR
 MAX_SEARCHED = 12
 
 
@@ -29,26 +26,8 @@ class Counted(NamedTuple):
     created_at: int
 
 
-async def poll_errors(run: Run) -> None:
-    """Take back charges that Stripe accepted and rejected later."""
-    polled = json.loads(run.state.get("error_events", "{}"))
-    since = polled.get("at", run.history.times[0]) - EVENT_OVERLAP
-    since = max(since, run.began - EVENT_HISTORY)
-    events = await run.stripe.error_events(since)
-    seen: dict[str, int] = {k: at for k, at in polled.get("seen", {}).items() if at >= since}
-    until = run.began
-    for event in events:
-        if event["id"] in seen:
-            continue
-        if not run.may("poll"):
-            until = since + EVENT_OVERLAP
-            break
-        await _take_back(run, event)
-        seen[event["id"]] = from_iso(event["created"])
-    await run.remember(error_events=json.dumps({"at": until, "seen": seen}))
-
-
-async def _take_back(run: Run, event: dict[str, Any]) -> None:
+async def take_back(run: Run, event: dict[str, Any]) -> None:
+    """Charges that Stripe accepted, and rejected later."""
     meter = (event.get("related_object") or {}).get("id")
     if meter not in (None, run.manifest["stripe"]["meter_id"]):
         return

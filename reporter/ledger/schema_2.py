@@ -11,7 +11,7 @@ _CHARGE = """identifier kind reading organization customer shard provider model 
     timestamp quantity value amount amount_e4 carried status reason replaces generation adjusts
     method reason_code note"""
 _TALLY = "customer period since provider model measure spans adjusted sent"
-_PERIOD = "customer start until due metered unsettled astray missed closed unsure owed"
+_PERIOD = "customer start until due metered unsettled astray stranded missed closed unsure owed"
 _SETTLEMENT = "id customer period kind amount reference reason_code note created_at"
 
 
@@ -31,7 +31,10 @@ _ACCOUNT_CHANGED = """BEGIN
             WHERE organization = NEW.organization_id ORDER BY since DESC LIMIT 1) AS latest)
         WHERE latest IS NOT NEW.stripe_customer_id;
     INSERT INTO subscriptions (customer, since) SELECT NEW.stripe_customer_id, NEW.subscribed_at
-        WHERE NEW.subscribed_at IS NOT NULL ON CONFLICT DO UPDATE SET until = NULL;
+        WHERE NEW.subscribed_at IS NOT NULL ON CONFLICT DO NOTHING;
+    INSERT INTO customers (customer, check_at) SELECT customer, 0 FROM subscriptions
+        WHERE customer = NEW.stripe_customer_id AND stripe_id IS NULL AND until IS NULL
+        ON CONFLICT DO UPDATE SET check_at = 0;
     UPDATE balances SET stale = stale + 1 WHERE organization_id = NEW.organization_id; END"""
 
 STATEMENTS = (
@@ -53,10 +56,12 @@ STATEMENTS = (
         status TEXT,
         stripe_id TEXT,
         PRIMARY KEY (customer, since)) STRICT, WITHOUT ROWID""",
+    "CREATE INDEX IF NOT EXISTS subscriptions_stripe ON subscriptions (stripe_id)",
     """CREATE TABLE IF NOT EXISTS customers (
         customer TEXT PRIMARY KEY,
         packs TEXT NOT NULL DEFAULT '{}',
         spent_through INTEGER NOT NULL DEFAULT 0,
+        coupon TEXT NOT NULL DEFAULT '[]',
         check_at INTEGER) STRICT, WITHOUT ROWID""",
     "CREATE INDEX IF NOT EXISTS customers_due ON customers (check_at) WHERE check_at IS NOT NULL",
     """CREATE TABLE IF NOT EXISTS periods (
@@ -67,6 +72,7 @@ STATEMENTS = (
         metered TEXT NOT NULL,
         unsettled TEXT NOT NULL,
         astray TEXT NOT NULL,
+        stranded TEXT NOT NULL,
         missed INTEGER NOT NULL,
         closed INTEGER NOT NULL,
         unsure INTEGER NOT NULL,
@@ -147,7 +153,7 @@ STATEMENTS = (
     """INSERT OR IGNORE INTO subscriptions (customer, since) SELECT stripe_customer_id,
         subscribed_at FROM billing_accounts WHERE subscribed_at IS NOT NULL""",
     """INSERT OR IGNORE INTO customers (customer, check_at) SELECT stripe_customer_id, 0
-        FROM billing_accounts WHERE organization_id IN (SELECT organization FROM credits)""",
+        FROM billing_accounts""",
     """INSERT OR IGNORE INTO terms SELECT 0, json_set(value -> 'plan', '$.allowance', '0')
         FROM state WHERE key = 'manifest' UNION ALL SELECT value ->> 'published_at', value -> 'plan'
         FROM state WHERE key = 'manifest'""",

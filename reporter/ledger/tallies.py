@@ -67,12 +67,13 @@ class Period:
     metered: Decimal = ZERO  # what its invoice is to charge for usage, its own or carried
     unsettled: Decimal = ZERO  # the part of `due` that is on no invoice and in no settlement
     astray: Decimal = ZERO  # what the ledger has as sent, less what Stripe counted
+    stranded: Decimal = ZERO  # what Stripe counted, less what an ended subscription was invoiced
     missed: int = 0  # allowance that Stripe was not given in time
     closed: bool = False  # `missed` is known
-    unsure: bool = False  # `astray` has to be worked out again
+    unsure: bool = False  # `astray` and `stranded` have to be worked out again
     allowance: int = 0
 
-    COLUMNS = "customer start until due metered unsettled astray missed closed unsure"
+    COLUMNS = "customer start until due metered unsettled astray stranded missed closed unsure"
 
     @property
     def owed(self) -> int:
@@ -83,14 +84,12 @@ class Period:
         return apply_credit(right, self.allowance) - asked
 
     def columns(self) -> tuple[object, ...]:
-        money = map(text, (self.due, self.metered, self.unsettled, self.astray))
+        money = map(text, (self.due, self.metered, self.unsettled, self.astray, self.stranded))
         flags = self.missed, int(self.closed), int(self.unsure), self.owed
         return self.customer, self.start, self.until, *money, *flags
 
     @classmethod
     def read(cls, row: list[Any]) -> "Period":
         customer, start, until, *money, missed, closed, unsure = row
-        due, metered, unsettled, astray = map(Decimal, money)
-        return cls(
-            customer, start, until, due, metered, unsettled, astray, missed, closed, bool(unsure)
-        )
+        sums: list[Any] = [*map(Decimal, money), missed, bool(closed), bool(unsure)]
+        return cls(customer, start, until, *sums)

@@ -1,8 +1,8 @@
-"""What the allowance and prepaid packs leave for a customer to pay."""
+"""What coupons, the allowance and prepaid packs leave for a customer to pay."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 Money = TypeVar("Money", int, Decimal)
 
@@ -15,6 +15,25 @@ class Pack(NamedTuple):
     def serves(self, period_end: int) -> bool:
         """Stripe spends a grant on the invoices whose period ends within its life."""
         return self.effective_at <= period_end < (self.expires_at or period_end + 1)
+
+
+class Coupon(NamedTuple):
+    """What Stripe takes off an invoice's usage, before any credit."""
+
+    share: str = "0"
+    amount: int = 0
+
+    def leaves(self, usage: Decimal) -> Decimal:
+        return apply_credit(max(usage, Decimal(0)) * (1 - Decimal(self.share)), self.amount)
+
+
+def coupon_of(terms: Iterable[Mapping[str, Any]]) -> Coupon:
+    """Several of Stripe's coupons as one."""
+    left, amount = Decimal(1), 0
+    for each in terms:
+        left *= 1 - Decimal(str(each.get("percent_off") or 0)) / 100
+        amount += each.get("amount_off") or 0
+    return Coupon(str(1 - left), amount)
 
 
 def apply_credit(usage: Money, credit: Money | int) -> Money:

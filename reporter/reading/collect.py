@@ -24,9 +24,10 @@ class OutOfQueries(Exception):
     """The rest is for the next run."""
 
 
-async def collect(run: Run) -> None:
+async def collect(run: Run, *, until_now: bool = False) -> None:
+    """`until_now`: also what has not settled yet."""
     await follow_columns(run)
-    await plan_windows(run)
+    await plan_windows(run, until_now=until_now)
     reader = _Reader(run)
     try:
         with suppress(OutOfQueries):

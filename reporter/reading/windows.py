@@ -11,7 +11,7 @@ from reporter.sources.analytics import RETENTION
 MAX_WINDOWS = 3500
 
 
-async def plan_windows(run: Run) -> None:
+async def plan_windows(run: Run, *, until_now: bool = False) -> None:
     """Move the cursor over the windows that have settled.
 
     A window is cut where a price or a payer changes, so each has one of both.
@@ -22,16 +22,17 @@ async def plan_windows(run: Run) -> None:
         first = run.history.times[0] // step * step
     start = int(run.state.get("cursor", first))
     settled = run.began - run.settings["settle_minutes"] * MINUTE
-    if start // step * step + step > settled:
+    last = run.began if until_now else settled // step * step
+    if start >= last:
         return
     repoints = await run.ledger.query("SELECT DISTINCT since FROM payers WHERE since > ?", start)
     changes = (*run.history.times, *run.history.moves, *(row["since"] for row in repoints))
     cuts = [moment for moment in changes if moment > start]
     windows: list[Window] = []
-    while (end := start // step * step + step) <= settled:
+    while start < last:
         if not run.may("collect", len(windows) < MAX_WINDOWS):
             break
-        end = min((moment for moment in cuts if start < moment < end), default=end)
+        end = min(start // step * step + step, last, *(at for at in cuts if at > start))
         windows.append(Window(start, end, due_at=run.began))
         start = end
     if windows:

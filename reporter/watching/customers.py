@@ -1,63 +1,85 @@
-"""Following what happens to customers in Stripe: their subscriptions and their credit."""
+"""Following what happens to customers in Stripe: their subscriptions, coupons and credit."""
 
+import asyncio
 from collections.abc import Sequence
 
 from reporter.charging.accounts import record
 from reporter.context import Run
 from reporter.credit.packs import INVOICED_WITHIN, Credit, read_credit
 from reporter.periods import HOUR, MINUTE
-from reporter.stripe_api import StripeError
+from reporter.stripe_api import LANES, Found, StripeError
 from reporter.subscriptions import Subscription
 
-CUSTOMERS_A_RUN = 300
-LOOK_AT = """INSERT INTO customers (customer, check_at) SELECT value, 0 FROM json_each(?)
-    WHERE true ON CONFLICT DO UPDATE SET check_at = 0"""
+CUSTOMERS_A_RUN = 600
+LOOK_AT = """INSERT INTO customers (customer, check_at) SELECT value, 0 + ?2 FROM json_each(?1)
+    WHERE value IN (SELECT customer FROM payers) ON CONFLICT DO UPDATE
+    SET check_at = min(coalesce(check_at, excluded.check_at), excluded.check_at)"""
 
 
-async def look_at(run: Run, customers: Sequence[str]) -> None:
-    """Have Stripe asked about them, in this run or the next."""
+async def look_at(run: Run, customers: Sequence[str], at: int = 0) -> None:
+    """Have Stripe asked about those who have an account. The lowest `at` goes first."""
     if customers:
-        await run.ledger.query(LOOK_AT, customers)
+        await run.ledger.query(LOOK_AT, customers, at)
 
 
-async def follow_customers(run: Run) -> None:
-    due = await run.ledger.query(
-        f"""SELECT customer FROM customers WHERE check_at <= ?
-            ORDER BY check_at, random() LIMIT {CUSTOMERS_A_RUN}""",
+async def unasked(run: Run, among: Sequence[str] | None = None) -> list[str]:
+    """Subscribers whose billing day is not known yet."""
+    rows = await run.ledger.query(
+        """SELECT customer FROM subscriptions JOIN customers USING (customer)
+           WHERE stripe_id IS NULL AND until IS NULL AND check_at = 0
+           AND (?1 = 'null' OR customer IN (SELECT value FROM json_each(?1)))""",
+        among,
+    )
+    return [row["customer"] for row in rows]
+
+
+async def follow_customers(run: Run, customers: Sequence[str] = ()) -> None:
+    """Ask about these, or else about those who are due."""
+    rows = [[name] for name in customers] or await run.ledger.select(
+        ("customer",),
+        f"customers WHERE check_at <= ? ORDER BY check_at, random() LIMIT {CUSTOMERS_A_RUN}",
         run.began,
     )
-    subscriptions: dict[str, list[Subscription]] = {}
-    updates = []
-    for customer in (row["customer"] for row in due):
-        if not run.may("customers"):
-            break
-        try:
-            subscriptions[customer] = await run.stripe.subscriptions(customer)
-            credit = await read_credit(run, customer)
-        except StripeError as error:
-            run.fail("customers", error)
-            continue
-        updates.append((customer, *credit, _next_look(run, subscriptions[customer], credit)))
-    await record(run, subscriptions)
-    if updates:
-        await run.ledger.fenced(
-            """REPLACE INTO customers SELECT value ->> 0, value -> 1, value ->> 2, value ->> 3
-               FROM json_each(?1) WHERE {running}""",
-            updates,
-        )
-    if subscriptions:
-        await run.ledger.query(
-            """UPDATE balances SET stale = stale + 1 WHERE organization_id IN (SELECT organization
-               FROM payers WHERE customer IN (SELECT value FROM json_each(?)))""",
-            list(subscriptions),
-        )
+    due = [customer for (customer,) in reversed(rows)]
+    run.may("customers", len(due) < CUSTOMERS_A_RUN)
+    listed: dict[str, list[Subscription]] = {}
+    seen: dict[str, tuple[Found, Credit]] = {}
+
+    async def lane() -> None:
+        while due and run.may("upgrade" if customers else "customers"):
+            customer = due.pop()
+            try:
+                found = await run.stripe.subscriptions(customer, coupons=True)
+                listed[customer] = found.subscriptions
+                seen[customer] = found, await read_credit(run, customer)
+            except StripeError as error:
+                run.fail("customers", error)
+
+    await asyncio.gather(*(lane() for _ in range(min(LANES, len(due)))))
+    if not listed:
+        return
+    await record(run, listed)
+    await run.ledger.fenced(
+        """REPLACE INTO customers (customer, packs, spent_through, coupon, check_at)
+           SELECT value ->> 0, value -> 1, value ->> 2, value -> 3, value ->> 4
+           FROM json_each(?1) WHERE {running}""",
+        [
+            (customer, *credit, found.coupon, _next_look(run, found, credit))
+            for customer, (found, credit) in seen.items()
+        ],
+    )
+    await run.ledger.query(
+        """UPDATE balances SET stale = stale + 1 WHERE organization_id IN (SELECT organization
+           FROM payers WHERE customer IN (SELECT value FROM json_each(?)))""",
+        list(listed),
+    )
 
 
-def _next_look(run: Run, subscriptions: list[Subscription], credit: Credit) -> int | None:
+def _next_look(run: Run, found: Found, credit: Credit) -> int | None:
     """While a pack has anything left, Stripe is asked what each invoice took from it."""
-    if not subscriptions or not any(pack.left for pack in credit.packs.values()):
+    if not found.subscriptions or not any(pack.left for pack in credit.packs.values()):
         return None
-    start, end = subscriptions[-1].period(run.plan["interval"], run.began)
+    start, end = found.subscriptions[-1].period(run.plan["interval"], run.began)
     if start > credit.spent_through:
         return min(run.began + 6 * HOUR, start + INVOICED_WITHIN)
     return end + (run.settings["grace_minutes"] + 1) * MINUTE

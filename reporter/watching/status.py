@@ -5,6 +5,7 @@ from typing import NamedTuple
 from reporter.context import Run
 from reporter.ledger.store import Ledger
 from reporter.periods import HOUR, MINUTE, iso
+from reporter.subscriptions import IN_ARREARS
 from reporter.watching.alerts import money, quoted
 
 MAX_GROUPS = 500
@@ -111,7 +112,7 @@ async def status(ledger: Ledger, max_groups: int = MAX_GROUPS) -> Status:
     )
 
 
-def problems(run: Run, now: Status) -> dict[str, str]:
+async def problems(run: Run, now: Status) -> dict[str, str]:
     """Each cause for an alert that stands after a run, with its message."""
     standing = run.errors | run.warnings | dict(group.alert() for group in now.groups)
     patience = HOUR + (run.settings["interval_minutes"] + run.settings["settle_minutes"]) * MINUTE
@@ -121,6 +122,16 @@ def problems(run: Run, now: Status) -> dict[str, str]:
         )
     if now.cursor and run.began - now.cursor > patience and "dataset" not in standing:
         standing["lag"] = f"Usage has been read only up to {iso(now.cursor)}."
+    for customer, state, organizations in await run.ledger.select(
+        ("customer", "status", _ORGANIZATIONS),
+        f"""subscriptions p WHERE until IS NULL AND status IN {IN_ARREARS}
+            ORDER BY customer LIMIT {MAX_GROUPS}""",
+    ):
+        blocked = state in run.settings.get("block_when", ())
+        standing[f"{state}:{customer}"] = (
+            f"The subscription of {quoted(organizations)} ({customer}) is {state}: an invoice has "
+            f"not been paid. {'It is blocked.' if blocked else 'Its usage is still billed.'}"
+        )
     for owed in now.owed[:MAX_GROUPS]:
         standing[f"owed:{owed.customer}:{owed.period}"] = (
             f"{quoted(owed.organization)} {'owes' if owed.amount > 0 else 'is owed'} "

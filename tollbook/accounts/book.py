@@ -70,7 +70,7 @@ def record(
 
 def ask_stripe_about(deployment: Deployment, customers: Iterable[str]) -> None:
     """Have the reporter's next run read their billing days and statuses."""
-    deployment.query(LOOK_AT, sorted(customers))
+    deployment.query(LOOK_AT, sorted(customers), 0)
 
 
 def anchor(deployment: Deployment, customer: str) -> int | None:

@@ -50,7 +50,7 @@ def grant(deployment: Deployment, pack: Pack) -> Granted:
         )
         _release(deployment, pack)
         return Granted(row["stripe_grant_id"], new=False)
-    customer = _customer(deployment, pack.organization)
+    customer = customer_of(deployment, pack.organization)
     earlier = _claimed(deployment, pack)
     if earlier is None:
         _check_expiry(deployment, pack, customer)
@@ -120,7 +120,7 @@ def _same(deployment: Deployment, pack: Pack, known: Pack) -> None:
         )
 
 
-def _customer(deployment: Deployment, organization: str) -> str:
+def customer_of(deployment: Deployment, organization: str) -> str:
     listed = book.own(deployment, [organization]).get(organization)
     if listed and len(listed) > 1:
         raise TollbookError(f"Your accounts table gives {quoted(organization)} several customers.")

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
@@ -10,7 +10,7 @@ from reporter.database import Row
 from reporter.periods import HOUR, iso
 from tollbook.books import figures
 from tollbook.books.modes import is_flat
-from tollbook.books.period import minute
+from tollbook.books.period import Period, minute
 from tollbook.books.piles import INVOICE
 from tollbook.books.records import Query, Records, records_of
 from tollbook.catalog import money
@@ -57,6 +57,12 @@ class Trail:
             return sum((Decimal(row["amount"]) for row in rows), figures.ZERO)
 
 
+def own(records: Records, scope: Scope) -> Scope:
+    """A scope that names a calendar period, moved to the organization's own."""
+    spans = records.spans(Period.at(records.plan["interval"], scope.start)).get(scope.organization)
+    return replace(scope, start=min(spans)[0], end=max(spans)[1]) if spans else scope
+
+
 def charges(records: Records, scope: Scope) -> list[Row]:
     """Rows for usage in the range, and rows that were billed in it."""
     # No window is longer than an hour, and no timestamp is earlier than its window.
@@ -100,8 +106,9 @@ def _paged(query: Query, table: str, key: Sequence[str], where: str, scope: Scop
         moment, name = rows[-1][key[0]], rows[-1][key[1]]
 
 
-def audit(deployment: Deployment, scope: Scope) -> Trail:
+def audit(deployment: Deployment, scope: Scope, *, is_period: bool = False) -> Trail:
     with records_of(deployment) as records:
+        scope = own(records, scope) if is_period else scope
         rows, held = charges(records, scope), unbilled(records, scope)
         known = "SELECT 1 FROM balances WHERE organization_id = ?"
         if not (rows or held or records.query(known, scope.organization)):

@@ -6,21 +6,19 @@ from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 
-from reporter.periods import MINUTE
+from providers.client import retrieved
+from reporter.delivery.stranding import PATIENCE
 from reporter.rating import credit
 from reporter.rating.amounts import whole
-from reporter.subscriptions import subscription_at
+from reporter.subscriptions import WAITING, subscription_at
 from tollbook.books import piles
 from tollbook.books.invoices import Invoice, Reader, UsageLine
 from tollbook.books.modes import Key, terms
 from tollbook.books.period import Period
-from tollbook.books.piles import Pile
+from tollbook.books.piles import Own, Pile
 from tollbook.books.records import Records
 from tollbook.catalog import money, pricing
 from tollbook.catalog.model import Item
-
-# How long after its time an invoice may still be on its way.
-PATIENCE = 15 * MINUTE
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,17 @@ class Bill:
         """Whether the customer left before the period's end, and did not come back in it."""
         known = self.records.subscriptions.get(self.customer, [])
         begun = [each for each in known if each.since < self.period.end]
-        return bool(begun) and begun[-1].ended(min(self.records.now, self.period.end - 1))
+        ended = bool(begun) and begun[-1].ended(min(self.records.now, self.period.end - 1))
+        # A cadence outlives its subscription, and may invoice the last usage when its period ends.
+        return ended and begun[-1].status not in WAITING and not self.records.mode.stripe_prices
+
+    @property
+    def deleted(self) -> bool:
+        known = self.records.subscriptions.get(self.customer, [])
+        if not known or known[-1].until is None:
+            return False
+        found = retrieved(self.records.deployment.stripe.v1.customers.retrieve, self.customer)
+        return found is None or getattr(found, "deleted", False)
 
     @cached_property
     def invoices(self) -> list[Invoice]:
@@ -96,7 +104,7 @@ class Bill:
             covering = next(
                 (c for c in charged[key] if c.start <= pile.last_at and pile.since < c.end), None
             )
-            name = key, covering or pile.since, terms(rate)
+            name = key, covering or self.counted_since(pile), terms(rate)
             lines.setdefault(name, Line(key, rate, [], covering)).piles.append(pile)
         return sorted(lines.values(), key=lambda line: line.key)
 
@@ -105,7 +113,7 @@ class Bill:
         return sum(line.amount for line in self.lines)
 
     def counted_since(self, pile: Pile) -> int:
-        return self.records.history.counted_since(self.period.start, self.period.end, pile.rated_at)
+        return self.records.history.counted_since(self.period.key, self.period.end, pile.rated_at)
 
     def worth(self, some: Iterable[Pile]) -> int:
         """What these charges come to, rounded where an invoice would round them."""
@@ -116,6 +124,10 @@ class Bill:
 
     def discounted(self, usage: int) -> int:
         """What the invoice's coupons leave of this much usage. They come before any credit."""
+        if not any(invoice.usage for invoice in self.invoices):
+            # No invoice shows it, so the customer's latest share stands in.
+            share = self.records.coupons.get(self.customer, credit.Coupon()).share
+            return whole(credit.Coupon(share).leaves(Decimal(usage)))
         discount = sum(invoice.discount for invoice in self.invoices)
         if not discount or any(invoice.fixed_discount for invoice in self.invoices):
             return credit.apply_credit(usage, discount)
@@ -140,26 +152,38 @@ class Bill:
 
 
 def bills(
-    records: Records, period: Period, customers: Iterable[str], found: dict[str, list[Invoice]]
+    records: Records, named: Period, customers: Iterable[str], found: dict[Own, list[Invoice]]
 ) -> list[Bill]:
-    cuts = {line.end for some in found.values() for invoice in some for line in invoice.lines}
-    cuts.update(records.history.moves)
-    rows = records.query("SELECT * FROM allowances WHERE period_start = ?", period.start)
-    granted = {row["customer"]: row["amount"] for row in rows}
-    settled = piles.settlements(records, period)
-
-    def allowance(customer: str) -> int:
-        since = subscription_at(records.subscriptions.get(customer, []), period.start).since
-        planned = credit.allowance(records.allowances, period.start, period.end, since)
-        return int(granted.get(customer, planned))
-
-    return [
-        Bill(
-            records, period, name, some, found.get(name, []), allowance(name), settled.get(name, {})
+    """For each of these customers' periods that begin in a calendar period."""
+    cuts = {
+        (name, period): {
+            *records.history.moves,
+            *(line.end for invoice in found.get((name, period), ()) for line in invoice.lines),
+        }
+        for name in customers
+        for period in records.periods(name, named)
+    }
+    sql = "SELECT * FROM allowances WHERE period_start >= ? AND period_start < ?"
+    rows = records.query(sql, named.start, named.end)
+    granted = {(row["customer"], row["period_start"]): row["amount"] for row in rows}
+    settled = piles.settlements(records, named)
+    made = []
+    for (name, period), some in piles.piles(records, cuts).items():
+        since = subscription_at(records.subscriptions.get(name, []), period.start).since
+        planned = credit.allowance(records.allowances, period.key, period.end, since)
+        allowance, invoices = (
+            granted.get((name, period.key), planned),
+            found.get((name, period), []),
         )
-        for name, some in piles.piles(records, period, customers, cuts).items()
-    ]
+        done = settled.get((name, period.key), {})
+        made.append(Bill(records, period, name, some, invoices, allowance, done))
+    return made
+
+
+def bills_of(records: Records, named: Period, customer: str) -> list[Bill]:
+    return bills(records, named, [customer], Reader(records).invoices(named, customer))
 
 
 def bill_of(records: Records, period: Period, customer: str) -> Bill:
-    return bills(records, period, [customer], Reader(records).invoices(period, customer))[0]
+    """`period` is one of the customer's own."""
+    return next(bill for bill in bills_of(records, period.named, customer) if bill.period == period)

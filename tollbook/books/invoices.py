@@ -4,16 +4,23 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeVar
 
-from providers.client import metadata, retrieved
+import stripe
+
+from providers.client import code, metadata, retrieved
 from reporter.credit.packs import DISCOUNT, FOR_ONE_PERIOD
 from reporter.periods import DAY
+from reporter.subscriptions import subscription_at
 from tollbook.books.modes import WHOLE, Key
 from tollbook.books.period import Period, date
+from tollbook.books.piles import Own
 from tollbook.books.records import Records
+
+T = TypeVar("T")
 
 THREADS = 8
 # Stripe keeps an invoice open for 72 hours at most.
@@ -67,6 +74,7 @@ class Invoice:
     taxed: bool  # its lines carry tax or discounts, which a credit note has to follow
     total: int
     unpaid: int
+    overdue: bool  # a charge has failed, or its due date has passed, or nothing collects it
     notes: tuple[CreditNote, ...]
 
     @property
@@ -111,52 +119,68 @@ class Settled:
 
 class Reader:
     def __init__(self, records: Records) -> None:
+        self._records = records
         self._stripe = records.deployment.stripe
         self._ids = records.manifest["stripe"]
         self._dimensions = records.mode.dimensions
-        self._now = records.now
         self._grants: dict[str, list[Any]] = {}
         self._keys: dict[str, Key | None] = {}
 
-    def invoices(self, period: Period, customer: str | None = None) -> dict[str, list[Invoice]]:
-        """The invoices that close the period, by customer. Void ones bill nothing."""
+    def invoices(self, named: Period, customer: str | None = None) -> dict[Own, list[Invoice]]:
+        """Those that close the periods which begin in this one. Void ones bill nothing."""
         params: Any = {
-            "created": {"gte": period.start, "lt": period.end + LATEST_INVOICE},
+            "created": {"gte": named.start, "lt": self._records.reach(named) + LATEST_INVOICE},
             "limit": 100,
             **({"customer": customer} if customer else {}),
         }
         listed = [
-            invoice
-            for invoice in self._stripe.v1.invoices.list(params).auto_paging_iter()
-            if invoice.status != "void"
+            (raw, period)
+            for raw in self._stripe.v1.invoices.list(params).auto_paging_iter()
+            for period in self._records.periods(str(raw.customer), named)
+            if raw.status != "void" and raw.created < period.end + LATEST_INVOICE
         ]
-        found: dict[str, list[Invoice]] = defaultdict(list)
+        found: dict[Own, list[Invoice]] = defaultdict(list)
         with ThreadPoolExecutor(THREADS) as pool:
-            for invoice in pool.map(lambda raw: self._invoice(raw, period), listed):
+            invoices = pool.map(lambda each: self._invoice(*each), listed)
+            for (_, period), invoice in zip(listed, invoices, strict=True):
                 if invoice:
-                    found[invoice.customer].append(invoice)
+                    found[invoice.customer, period].append(invoice)
         return found
+
+    def is_pending(self, period: Period, customer: str) -> bool:
+        """Whether usage of the period waits for the next invoice, as it may after a pause."""
+        params: Any = {"customer": customer, "pending": True, "limit": 100}
+        with suppress(stripe.InvalidRequestError):  # a deleted customer has none
+            for item in self._stripe.v1.invoice_items.list(params).auto_paging_iter():
+                pricing = item.to_dict().get("pricing") or {}
+                if item.period.start in period and self._key(pricing) is not None:
+                    return True
+        return False
 
     def settled(self, period: Period, customer: str) -> Settled:
         params: Any = {"customer": customer, "created": {"gte": period.start}, "limit": 100}
-        raws = [
-            raw
-            for raw in self._stripe.v1.invoices.list(params).auto_paging_iter()
-            if self.settles(raw) == period.start and raw.status != "void"
-        ]
-        given = [g for g in self.grants(customer) if self.settles(g) == period.start]
+        listing = self._stripe.v1.invoices.list(params).auto_paging_iter()
+        every = [raw for raw in listing if raw.status != "void"]
+        raws = [raw for raw in every if self.settles(raw) == period.key]
+        # Usage that was pending can be on an invoice of any later time.
+        late = (raw for raw in every if raw.created >= period.end + LATEST_INVOICE)
+        swept = (found for raw in late if (found := self._invoice(raw, period)) and found.lines)
+        given = [g for g in self.grants(customer) if self.settles(g) == period.key]
         sizes = [
             (DISCOUNT in metadata(g), g.amount.monetary.value) for g in given if not g.voided_at
         ]
         return Settled(
-            tuple(self._one_off(raw, period) for raw in raws if raw.status != "draft"),
+            (
+                *(self._one_off(raw, period) for raw in raws if raw.status != "draft"),
+                *(replace(found, total=found.cash, notes=()) for found in swept),
+            ),
             tuple(raw.id for raw in raws if raw.status == "draft"),
             sum(size for discount, size in sizes if not discount),
             sum(size for discount, size in sizes if discount),
         )
 
     def marks(self, period: Period) -> dict[str, str]:
-        return {PERIOD: str(period.start), PLAN: self._ids["plan_id"]}
+        return {PERIOD: str(period.key), PLAN: self._ids["plan_id"]}
 
     def settles(self, found: Any) -> int | None:
         marks = metadata(found)
@@ -164,10 +188,12 @@ class Reader:
 
     def grants(self, customer: str) -> list[Any]:
         if customer not in self._grants:
-            listing = self._stripe.v1.billing.credit_grants.list(
-                {"customer": customer, "limit": 100}
-            )
-            self._grants[customer] = list(listing.auto_paging_iter())
+            params: Any = {"customer": customer, "limit": 100}
+            try:
+                listing = self._stripe.v1.billing.credit_grants.list(params)
+                self._grants[customer] = list(listing.auto_paging_iter())
+            except stripe.InvalidRequestError as error:
+                self._grants[customer] = _if_deleted(error, [])
         return self._grants[customer]
 
     def counted(self, customer: str, start: int, end: int) -> dict[Key, int]:
@@ -182,12 +208,21 @@ class Reader:
             totals[key] += round(summary.aggregated_value)
         return {key: total for key, total in totals.items() if total}
 
-    def meters(self, period: Period, customers: Iterable[str]) -> dict[str, dict[Key, int]]:
-        """Stripe gives totals for one customer a call."""
-        names = sorted(customers)
+    def meters(self, wanted: Iterable[Own]) -> dict[Own, dict[Key, int] | None]:
+        """Stripe gives totals for one customer a call, and none for one that was deleted."""
+
+        def totals(own: Own) -> dict[Key, int] | None:
+            customer, period = own
+            known = self._records.subscriptions.get(customer, [])
+            span = subscription_at(known, period.start).minutes(period.start, period.end)
+            try:
+                return self.counted(customer, *span)
+            except stripe.InvalidRequestError as error:
+                return _if_deleted(error, None)
+
+        owns = list(wanted)
         with ThreadPoolExecutor(THREADS) as pool:
-            totals = pool.map(lambda name: self.counted(name, period.start, period.end), names)
-            return dict(zip(names, totals, strict=True))
+            return dict(zip(owns, pool.map(totals, owns), strict=True))
 
     def _invoice(self, raw: Any, period: Period) -> Invoice | None:
         lines = raw.lines.data
@@ -269,8 +304,14 @@ class Reader:
             taxed=itemized,
             total=raw.total,
             unpaid=raw.amount_remaining,
+            overdue=raw.status == "open" and self._is_overdue(raw),
             notes=self._notes(raw.id) if noted else (),
         )
+
+    def _is_overdue(self, raw: Any) -> bool:
+        if raw.due_date:
+            return bool(raw.due_date < self._records.now)
+        return bool(raw.attempt_count or not raw.auto_advance)
 
     def _is_fixed(self, raw: Any) -> bool:
         if not raw.discounts:
@@ -284,7 +325,8 @@ class Reader:
         grants = self.grants(customer)
         free = {grant.id for grant in grants if FOR_ONE_PERIOD & metadata(grant).keys()}
         if len(free) in (0, len(grants)):
-            return _sum(spent) if free else 0
+            # A deleted customer's grants cannot be read. Nothing can be given back to it either.
+            return _sum(spent) if free or not grants else 0
         params: Any = {"customer": customer, "limit": 100}
         listing = self._stripe.v1.billing.credit_balance_transactions.list(params)
         debits = {each.id for each in listing.auto_paging_iter() if each.credit_grant in free}
@@ -319,6 +361,12 @@ class Reader:
             for marks in [metadata(note)]
             if note.status != "void"
         )
+
+
+def _if_deleted(error: stripe.InvalidRequestError, otherwise: T) -> T:
+    if code(error) != "resource_missing" or error.param != "customer":
+        raise error
+    return otherwise
 
 
 def before_tax(note: Any) -> int:

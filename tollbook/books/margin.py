@@ -56,11 +56,10 @@ class Margins:
 
 
 def margins(deployment: Deployment, period: str) -> Margins:
-    """By the time of the usage, whichever invoice it is on, as the providers bill it."""
+    """By the calendar, whichever invoice the usage is on, as the providers bill it."""
     with records_of(deployment) as records:
         named = records.period(period)
-        found = piles.piles(records, named, piles.customers(records, named))
-        used = [pile for some in found.values() for pile in some if pile.used_here]
+        used = piles.by_calendar(records, named)
         return Margins(
             named,
             records.plan["currency"],

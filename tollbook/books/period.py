@@ -16,6 +16,7 @@ class Period:
     interval: str
     start: int
     end: int  # exclusive
+    began: int | None = None  # if a new billing day cut its beginning off
 
     @classmethod
     def at(cls, interval: str, moment: int) -> "Period":
@@ -48,11 +49,21 @@ class Period:
 
     @property
     def label(self) -> str:
-        return label(self.interval, self.start)
+        return label(self.interval, self.key)
+
+    @property
+    def key(self) -> int:
+        """What the ledger knows it by."""
+        return self.began or self.start
+
+    @property
+    def named(self) -> "Period":
+        """The calendar period in which it begins."""
+        return Period.at(self.interval, self.key)
 
     @property
     def days(self) -> range:
-        return range(self.start, self.end, DAY)
+        return range(self.start // DAY * DAY, self.end, DAY)
 
     def __contains__(self, moment: int) -> bool:
         return self.start <= moment < self.end

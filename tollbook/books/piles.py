@@ -1,17 +1,19 @@
 """A period's charges, added up by the database into piles of rows that are alike."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
 from reporter.database import Row
 from reporter.ledger.rows import UNSURE, USED_AT, Charge, Status
-from reporter.periods import DAY, MINUTE
+from reporter.periods import MINUTE
 from tollbook.books.figures import ZERO
 from tollbook.books.period import Period
 from tollbook.books.records import Records, exact_sum, read_sum
 from tollbook.catalog.model import Item
+
+Own = tuple[str, Period]  # a customer, and one of its periods
 
 CUSTOMERS_A_QUERY = 200
 # The `measure` of a row with which schema 1 settled an invoice. Its quantity counts minor units.
@@ -61,33 +63,48 @@ class Pile:
         return self.status in (Status.OWED, Status.SETTLED) and self.method != "cancel"
 
 
-def customers(records: Records, period: Period, organization: str | None = None) -> set[str]:
-    """Who has charges of the period, or charges that were carried out of it."""
-    whose = () if organization is None else (organization,)
-    sql = f"""SELECT DISTINCT customer FROM charges WHERE {_within(period)}
+def customers(records: Records, named: Period, organization: str | None = None) -> set[str]:
+    """Who may have charges of a period that begins in this one, or that were carried out of it."""
+    whose, end = () if organization is None else (organization,), records.reach(named)
+    sql = f"""SELECT DISTINCT customer FROM charges WHERE {_within(named.start, end, named.start)}
               {"AND organization = ?" if whose else ""}"""
-    sources = records.sources("charges", period.start, period.end)
+    sources = records.sources("charges", named.start, end)
     return {row["customer"] for query in sources for row in query(sql, *whose)} - {""}
 
 
-def piles(
-    records: Records, period: Period, payers: Iterable[str], cuts: Iterable[int] = ()
-) -> dict[str, list[Pile]]:
-    """Each customer's piles. No pile has timestamps on both sides of a cut."""
-    inner = sorted({cut for cut in cuts if period.start < cut < period.end}, reverse=True)
-    cases = "".join(f"WHEN timestamp >= {cut} THEN {cut} " for cut in [*inner, period.start])
+def piles(records: Records, wanted: Mapping[Own, Iterable[int]]) -> dict[Own, list[Pile]]:
+    """The piles of each customer's period. None has timestamps on both sides of a cut."""
+    found: dict[Own, list[Pile]] = {
+        own: [] for own in sorted(wanted, key=lambda o: (o[0], o[1].start))
+    }
+    if not (owns := list(found)):
+        return found
+    start, end = min(period.start for _, period in owns), max(period.end for _, period in owns)
+    for query in records.sources("charges", start, end):
+        for offset in range(0, len(owns), CUSTOMERS_A_QUERY):
+            some = owns[offset : offset + CUSTOMERS_A_QUERY]
+            cuts = {cut for own in some for cut in wanted[own] if own[1].start < cut < own[1].end}
+            bounds = [(customer, each.start, each.end, each.key) for customer, each in some]
+            for row in query(_sql(records, start, cuts), bounds):
+                found[some[row["own"]]].append(_pile(row, records.item(row)))
+    return found
+
+
+def _sql(records: Records, earliest: int, cuts: set[int]) -> str:
+    start, end = "o.start", "o.until"
+    cases = "".join(f"WHEN timestamp >= {cut} THEN {cut} " for cut in sorted(cuts, reverse=True))
     changes = sorted({*records.history.times, *records.history.moves}, reverse=True)
-    changes = changes[: 1 + sum(at > period.start for at in changes)]
+    changes = changes[: 1 + sum(at > earliest for at in changes)]
     priced = "".join(f"WHEN coalesce(priced_at, timestamp) >= {at} THEN {at} " for at in changes)
     quiet = records.now - records.settings["summary_lag_minutes"] * MINUTE
     keys = {
         "method": "method",
         "status": "status",
         "held_for": "iif(status IN ('held', 'applying', 'credited'), reason, NULL)",
-        "used_here": f"window_start >= {period.start} AND window_start < {period.end}",
-        "due_here": f"{USED_AT} >= {period.start} AND {USED_AT} < {period.end}",
-        "billed_here": f"timestamp < {period.end}",
-        "since": f"CASE {cases}END",
+        "used_here": f"window_start >= {start} AND window_start < {end}",
+        "due_here": f"{USED_AT} >= {start} AND {USED_AT} < {end}",
+        "billed_here": f"timestamp < {end}",
+        "since": f"max({start}, CASE {cases}WHEN true THEN 0 END)",
         "rated_at": f"CASE {priced}ELSE 0 END",
         "legacy": "period IS NULL",
         "standing": "period IS NULL AND status = 'credited' AND delivered_at IS NOT NULL",
@@ -96,23 +113,18 @@ def piles(
         "recent": f"coalesce(delivered_at, attempted_at, created_at) > {quiet}",
         "negative": "value < 0",
     }
-    names = "organization, customer, provider, model, measure, catalog"
+    names = "own, organization, customer, provider, model, measure, catalog"
     # Sums leave as text: JSON would round a large integer.
-    sql = f"""SELECT {names}, {", ".join(f"{term} AS {name}" for name, term in keys.items())},
+    return f"""WITH o AS MATERIALIZED (SELECT key AS own, value ->> 0 AS payer,
+            value ->> 1 AS start, value ->> 2 AS until, value ->> 3 AS began FROM json_each(?))
+        SELECT {names}, {", ".join(f"{term} AS {name}" for name, term in keys.items())},
             min(window_start) AS first_window, min(timestamp) AS first_at,
             max(timestamp) AS last_at,
             CAST(sum(quantity) AS TEXT) AS units, CAST(sum(value) AS TEXT) AS metered,
             {exact_sum("amount")} AS amounts, {exact_sum("cost")} AS costs
-        FROM charges WHERE customer IN (SELECT value FROM json_each(?)) AND {_within(period)}
+        FROM o CROSS JOIN charges ON customer = payer AND {_within(start, end, "o.began")}
             AND status != 'replaced' AND measure != '{INVOICE}' AND method IS NOT 'write_off'
         GROUP BY {names}, {", ".join(keys)}"""
-    wanted = sorted(payers)
-    found: dict[str, list[Pile]] = {customer: [] for customer in wanted}
-    for query in records.sources("charges", period.start, period.end):
-        for offset in range(0, len(wanted), CUSTOMERS_A_QUERY):
-            for row in query(sql, wanted[offset : offset + CUSTOMERS_A_QUERY]):
-                found[row["customer"]].append(_pile(row, records.item(row)))
-    return found
 
 
 def _pile(row: Row, item: Item) -> Pile:
@@ -163,23 +175,25 @@ def of_charge(records: Records, charge: Charge) -> Pile:
     )
 
 
-def daily(records: Records, period: Period, payers: Iterable[str]) -> list[Pile]:
-    """Piles whose `since` is their day."""
-    cuts = range(period.start, period.end, DAY)
-    return [pile for some in piles(records, period, payers, cuts).values() for pile in some]
+def by_calendar(records: Records, named: Period) -> list[Pile]:
+    """The usage of a calendar period, whatever its customers' billing days."""
+    found = piles(records, {(name, named): () for name in customers(records, named)})
+    return [pile for some in found.values() for pile in some if pile.used_here]
 
 
-def settlements(records: Records, period: Period) -> dict[str, dict[str, int]]:
-    """What the ledger says was settled: customer -> kind -> minor units."""
-    found: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
-    rows = records.query("SELECT * FROM settlements WHERE period = ?", period.start)
-    sql = f"""SELECT customer, iif(status = 'waived', 'write_off', 'standing') AS kind,
-                  quantity AS amount FROM charges WHERE timestamp = {period.start}
-              AND measure = '{INVOICE}' AND (status = 'waived' OR delivered_at IS NOT NULL)"""
-    for query in records.sources("charges", period.start, period.start + 1):
+def settlements(records: Records, named: Period) -> dict[tuple[str, int], dict[str, int]]:
+    """What the ledger says was settled: customer and period -> kind -> minor units."""
+    found: dict[tuple[str, int], dict[str, int]] = defaultdict(lambda: defaultdict(int))
+    sql = "SELECT * FROM settlements WHERE period >= ? AND period < ?"
+    rows = records.query(sql, named.start, named.end)
+    sql = f"""SELECT customer, timestamp AS period, quantity AS amount,
+                  iif(status = 'waived', 'write_off', 'standing') AS kind
+              FROM charges WHERE timestamp = {named.start} AND measure = '{INVOICE}'
+              AND (status = 'waived' OR delivered_at IS NOT NULL)"""
+    for query in records.sources("charges", named.start, named.start + 1):
         rows += query(sql)
     for row in rows:
-        found[row["customer"]][row["kind"]] += row["amount"]
+        found[row["customer"], row["period"]][row["kind"]] += row["amount"]
     return found
 
 
@@ -187,7 +201,7 @@ def total(some: Sequence[Pile]) -> Decimal:
     return sum((pile.amount for pile in some), ZERO)
 
 
-def _within(period: Period) -> str:
-    return f"""timestamp >= {period.start} AND (timestamp < {period.end}
-               OR window_start >= {period.start} AND window_start < {period.end}
-               OR period = {period.start})"""
+def _within(start: object, end: object, began: object) -> str:
+    return f"""timestamp >= {start} AND (timestamp < {end}
+               OR window_start >= {start} AND window_start < {end}
+               OR period = {began} AND window_start < {start})"""

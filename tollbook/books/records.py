@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property
+from itertools import pairwise
 
 import stripe
 
@@ -17,6 +18,7 @@ from reporter.ledger import releases
 from reporter.ledger.releases import History
 from reporter.ledger.store import exact_sum, read_sum
 from reporter.periods import MINUTE
+from reporter.rating.credit import Coupon
 from reporter.rating.prices import Catalog
 from reporter.subscriptions import Subscription, subscription_at
 from tollbook.books import modes
@@ -53,10 +55,57 @@ class Records:
     def period(self, text: str) -> Period:
         return Period.parse(text, self.plan["interval"], self.now)
 
+    def periods(self, customer: str, named: Period) -> list[Period]:
+        """The customer's own periods that begin in a calendar period."""
+        known = self.subscriptions.get(customer, [])
+        if not any(each.anchor for each in known):
+            return [named]
+        ends = (
+            each.until if each.waits(after.since) else after.since
+            for each, after in pairwise(known)
+        )
+        edges = [0, *filter(None, ends), 2**62]
+        found: dict[int, Period] = {}
+        for each, (since, until) in zip(known, pairwise(edges), strict=True):
+            start, end = each.period(named.interval, named.end - 1)
+            if since < end and start < until:
+                first = found[start].start if start in found else max(start, since)
+                found[start] = Period(
+                    named.interval, first, min(end, until), start if start < first else None
+                )
+        return list(found.values())
+
     def period_at(self, customer: str, moment: int) -> Period:
         interval = self.plan["interval"]
         subscription = subscription_at(self.subscriptions.get(customer, []), moment)
-        return Period(interval, *subscription.period(interval, moment))
+        named = Period.at(interval, subscription.period(interval, moment)[0])
+        return next(each for each in self.periods(customer, named) if moment in each)
+
+    def reach(self, named: Period) -> int:
+        """When the last of the periods that begin in a calendar period has ended."""
+        anchored = any(each.anchor for known in self.subscriptions.values() for each in known)
+        return Period.at(named.interval, named.end).end if anchored else named.end
+
+    def spans(self, named: Period) -> dict[str, list[tuple[int, int]]]:
+        """For the organizations that are not billed by the calendar: when their periods are."""
+        found: dict[str, list[tuple[int, int]]] = {}
+        if self.reach(named) == named.end:
+            return found
+        for row in self.query(
+            """SELECT *, lead(since, 1, 1 << 52) OVER (PARTITION BY organization ORDER BY since)
+               AS until FROM payers"""
+        ):
+            found.setdefault(row["organization"], []).extend(
+                (max(each.start, row["since"]), min(each.end, row["until"]))
+                for each in self.periods(row["customer"], named)
+                if row["since"] < each.end and each.start < row["until"]
+            )
+        return {name: some for name, some in found.items() if some != [(named.start, named.end)]}
+
+    @cached_property
+    def coupons(self) -> dict[str, Coupon]:
+        rows = self.query("SELECT customer, coupon FROM customers WHERE coupon ->> 0 != '0'")
+        return {row["customer"]: Coupon(*json.loads(row["coupon"])) for row in rows}
 
     def closes_at(self, period: Period) -> int:
         return period.end + self.settings["grace_minutes"] * MINUTE

@@ -85,13 +85,13 @@ class Standing:
         """The period's credit notes that are not on its own invoices."""
         others = (*self.settled.invoices, *(self._carriers if self._aside else ()))
         own = {note for invoice in self.settled.invoices for note in invoice.notes}
-        start = self.bill.period.start
+        start = self.bill.period.key
         return [n for i in others for n in i.notes if n in own or n.period == start]
 
     @cached_property
     def _notes(self) -> list[CreditNote]:
         notes = (note for invoice in self.bill.invoices for note in invoice.notes)
-        return [n for n in notes if n.period in (None, self.bill.period.start)] + self.elsewhere
+        return [n for n in notes if n.period in (None, self.bill.period.key)] + self.elsewhere
 
     @cached_property
     def _difference(self) -> int:
@@ -101,7 +101,7 @@ class Standing:
         standing -= self.bill.settled.get("standing", 0)
         given_back = max(sum(note.usage for note in ours if note.period is None), standing)
         given_back += sum(note.usage for note in ours if note.period) + self.settled.credit
-        billed = sum(invoice.usage for invoice in self.settled.invoices)
+        billed = sum(i.usage - i.discount - i.free for i in self.settled.invoices)
         return self._payable(self._aside) - (self._borne + billed - given_back)
 
     @cached_property

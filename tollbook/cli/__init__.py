@@ -24,6 +24,7 @@ COMMANDS = {
     "add": "add a model from the upstream catalogue",
     "doctor": "check keys, permissions and the dataset, read-only",
     "subscribe": "put customers on the plan",
+    "unsubscribe": "end a subscription, with its last usage billed",
     "credit": "grant prepaid credit",
     "status": "show the reporter's cursor, backlog and held usage",
     "report": "run the reporter from this machine",
@@ -31,7 +32,7 @@ COMMANDS = {
     "margin": "show revenue, provider cost and margin",
     "statement": "show what a customer used and owes",
     "audit": "list the ledger rows behind a charge",
-    "adjust": "correct a charge",
+    "adjust": "correct a charge, or settle what is owed",
 }
 
 

@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
         print(f"\n{formats.done(plan, outcome)}")
     elif plan:
         print("\nNothing was changed. Add --yes to do this.")
-    return 0
+    return 1 if outcome and outcome.failed else 0
 
 
 def _agreed(args: argparse.Namespace) -> bool:

@@ -20,6 +20,8 @@ def run(args: argparse.Namespace) -> int:
         span = options.span(args, deployment)
         if span is None:
             raise TollbookError("Say which time to audit: --from and --to, or --period.")
-        trail = audit(deployment, Scope(args.organization, *span, args.model))
+        trail = audit(
+            deployment, Scope(args.organization, *span, args.model), is_period=bool(args.period)
+        )
     print(json.dumps(as_json(trail), indent=2) if args.json else as_text(trail))
     return 0

@@ -48,7 +48,7 @@ def read_invoices(
         opening = _opening_fees(deployment, periods[0]) if periods else {}
         for period in periods:
             found = reader.invoices(period)
-            for bill in bills(records, period, list(found), found):
+            for bill in bills(records, period, {name for name, _ in found}, found):
                 fees = opening.pop(bill.customer, [])
                 extras = [*fees, *(entry for invoice in bill.found for entry in invoice.extras)]
                 if credits := sum(invoice.credits for invoice in bill.found):

@@ -40,6 +40,7 @@ _READERS: dict[str, Callable[[object], object]] = {
     "summaryLagMinutes": values.whole(0, 1440),
     "maxQuantity": values.whole(1, 10**15 - 1),  # Stripe takes 15 significant digits
     "maxCombinations": values.whole(1, 10_000),
+    "blockWhen": values.arrears,
     "spikeFactor": values.whole(2, 1_000_000),
     "eventsPerSecond": values.whole(1, 1000),
     "queue": values.flag,
@@ -113,6 +114,8 @@ def parse(config: Mapping[str, object], environ: Mapping[str, str] = os.environ)
     given = _read(config)
     defaults = default_settings()
     reporter = {name: given.get(values.camel(name), value) for name, value in defaults.items()}
+    if given.get("blockWhen"):
+        reporter["block_when"] = given["blockWhen"]
     columns = reporter["columns"]
     reporter["columns"] = {name: column for name, column in columns.items() if column}
     if unlogged := sorted(name for name, column in columns.items() if not column):

@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 
 from reporter.manifest import COLUMNS, TEXT_COLUMNS, Accounts, default_settings, quantities
 from reporter.rating.kinds import DETAILS, KINDS
+from reporter.subscriptions import IN_ARREARS
 from tollbook.catalog.units import parse_count_name
 from tollbook.errors import TollbookError
 
@@ -104,6 +105,13 @@ def _structure(value: object, kind: type, example: str) -> Any:
 def statuses(value: object) -> list[str]:
     words = _structure(value, list, "[error, failed]")
     return [_status(str(word) if type(word) is int else word) for word in words]
+
+
+def arrears(value: object) -> list[str]:
+    """A subscription that is unpaid was past due before, so the one implies the other."""
+    if value not in ("never", *IN_ARREARS):
+        raise ValueError("must be never, past_due or unpaid")
+    return [] if value == "never" else list(IN_ARREARS[IN_ARREARS.index(str(value)) :])
 
 
 def rechecks(value: object) -> list[int]:

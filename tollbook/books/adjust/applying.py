@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple
 
+import stripe
+
+from providers.client import explain
 from reporter.charging.accounts import Accounts
 from reporter.charging.upgrade import upgraded
 from reporter.delivery.comparing import compare_totals
@@ -56,6 +59,7 @@ class Plan:
 class Outcome(NamedTuple):
     uncancelled: int
     made: list[tuple[str, str]]  # in Stripe, by kind and name
+    failed: list[str]  # one customer's trouble does not stop the others' settlements
 
 
 def preview(records: Records, request: Request) -> Plan:
@@ -89,12 +93,17 @@ def apply(records: Records, request: Request, shown: Plan) -> Outcome:
         _take_as_sent(work, plan.doubts)
         waiting = work.do(work.run.ledger.charges(_WAITING))
         settlements = plan.settlements if request.settle else _refunds(records, waiting, [])
+        failed = []
         for each in settlements:
             # An earlier settlement may have drawn on the same invoice.
             fresh = Standing(bill_of(records, each.bill.period, each.bill.customer))
             if fresh.known and (request.settle or fresh.owed <= 0):
-                made += settling.settle(work, Settlement(fresh, request.write_off), request)
-        return Outcome(uncancelled, made)
+                try:
+                    made += settling.settle(work, Settlement(fresh, request.write_off), request)
+                except stripe.InvalidRequestError as error:
+                    whose = f"{each.organization} for {each.bill.period.label}"
+                    failed.append(f"What is owed to or by {whose} stays owed. {explain(error)}")
+        return Outcome(uncancelled, made, failed)
 
 
 def _select(records: Records, request: Request) -> Selection:

@@ -129,13 +129,16 @@ def _refund(settlement: Settlement, plan: Plan) -> Iterator[str]:
 
 
 def done(plan: Plan, outcome: Outcome) -> str:
-    said = ["Done.", *(_MADE[kind].format(name) for kind, name in outcome.made)]
+    said = [
+        "Partly done." if outcome.failed else "Done.",
+        *(_MADE[kind].format(name) for kind, name in outcome.made),
+    ]
     if outcome.uncancelled:
         events = count(outcome.uncancelled, "event")
         said.append(f"Stripe would not cancel {events}: an offset or a credit note stands in.")
     if any(step.row.status == "pending" for step in plan.steps):
         said.append("The reporter sends the offset in its next run, or now with `tollbook report`.")
-    return " ".join(said)
+    return "\n".join([" ".join(said), *outcome.failed])
 
 
 def as_json(plan: Plan, outcome: Outcome | None) -> dict[str, Any]:
@@ -172,6 +175,7 @@ def as_json(plan: Plan, outcome: Outcome | None) -> dict[str, Any]:
         ],
         "credit_notes": [name for kind, name in made if kind == "credit_note"],
         "invoices": [name for kind, name in made if kind == "invoice"],
+        "failed": outcome.failed if outcome else [],
         "doubts": plan.doubts,
         "interrupted": plan.interrupted,
         "notes": plan.notes,

@@ -1,7 +1,7 @@
 """What a user asks to have corrected, and the ledger rows that this means."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 
 from reporter.database import Row
@@ -52,6 +52,8 @@ class Selection:
 
 def select(records: Records, request: Request) -> Selection:
     chosen = Selection()
+    if request.by_invoice and request.scope and request.scope.organization:
+        request = replace(request, scope=audit.own(records, request.scope))
     rows = _named(records, request) if request.identifiers else _in_scope(records, request, chosen)
     if request.quantity is not None and len(rows) > 1:
         raise TollbookError(

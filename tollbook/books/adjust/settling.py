@@ -15,7 +15,7 @@ from tollbook.books import piles
 from tollbook.books.adjust import refunding
 from tollbook.books.adjust.selection import Request
 from tollbook.books.adjust.work import Work
-from tollbook.books.bill import Bill, bills
+from tollbook.books.bill import Bill, bills, bills_of
 from tollbook.books.invoices import Reader
 from tollbook.books.period import Period, minute
 from tollbook.books.records import Records
@@ -82,7 +82,7 @@ def find(records: Records, request: Request, notes: list[str]) -> Iterator[Settl
             )
             bill = replace(bill, piles=list(sure))
         found = Settlement(Standing(bill), request.write_off)
-        is_flagged = (bill.customer, bill.period.start) in flagged
+        is_flagged = (bill.customer, bill.period.key) in flagged
         if obstacle := _obstacle(found):
             if request.invoice:
                 raise TollbookError(obstacle)
@@ -90,6 +90,7 @@ def find(records: Records, request: Request, notes: list[str]) -> Iterator[Settl
                 notes.append(obstacle)
             continue
         differs = bill.usage != sum(invoice.usage for invoice in bill.invoices)
+        differs |= bool(bill.piles) and bill.deleted
         if found.standing.owed or is_flagged or (differs and not found.standing.is_settled):
             yield found
 
@@ -106,12 +107,15 @@ def _bills(records: Records, request: Request, flagged: set[int]) -> Iterator[Bi
     for period in dict.fromkeys(Period.at(interval, start) for start in sorted(starts)):
         if scope and scope.organization:
             for customer in payers(records, period, scope.organization):
-                yield from bills(
-                    records, period, [customer], Reader(records).invoices(period, customer)
-                )
+                yield from bills_of(records, period, customer)
         else:
             found = Reader(records).invoices(period)
-            yield from bills(records, period, {*piles.customers(records, period), *found}, found)
+            yield from bills(
+                records,
+                period,
+                piles.customers(records, period) | {name for name, _ in found},
+                found,
+            )
 
 
 def _obstacle(found: Settlement) -> str | None:
@@ -122,6 +126,10 @@ def _obstacle(found: Settlement) -> str | None:
         return (
             f"It is not yet known whether Stripe counted every charge of {whose}. Let the "
             "reporter run, then run this again."
+        )
+    if found.standing.owed > 0 and Reader(bill.records).is_pending(bill.period, bill.customer):
+        return (
+            f"Usage of {whose} is pending in Stripe, which puts it on the customer's next invoice."
         )
     patience = bill.period.end + INVOICED_WITHIN - DAY + 15 * MINUTE
     awaited = bill.usage and not bill.invoices and not bill.cancelled
@@ -159,7 +167,7 @@ def settle(work: Work, found: Settlement, request: Request) -> list[tuple[str, s
     rows = [
         (
             identifier("settlement", each.id or uuid.uuid4().hex),
-            *(bill.customer, bill.period.start, each.kind, each.amount, each.id),
+            *(bill.customer, bill.period.key, each.kind, each.amount, each.id),
             *(request.reason, request.note, records.now),
         )
         for each in made

@@ -12,10 +12,12 @@ from reporter.charging.book import Book
 from reporter.charging.upgrade import absorb, upgrade, upgraded
 from reporter.context import Run
 from reporter.database import Row
+from reporter.delivery.comparing import compare_totals
 from reporter.ledger.store import LeaseLost
 from reporter.periods import DAY, MINUTE
 from reporter.run import begin, read_notes
 from reporter.watching.customers import follow_customers, look_at
+from reporter.watching.events import poll_events
 from tollbook.books.records import Records, records_of
 from tollbook.errors import TollbookError
 
@@ -73,13 +75,19 @@ class Work:
             raise TollbookError(f"{run.warnings['restored']} Run this again after that.")
         while not upgraded(run):
             self.renew()
-            self.do(upgrade(run, Accounts(run), commits=20))
+            self.do(upgrade(run, commits=20))
+            self._check()
         self._tally_archives()
+        self.do(poll_events(run))
         self.do(look_at(run, customers))
         self.do(follow_customers(run))
-        if run.errors:
-            raise TollbookError(" ".join(run.errors.values()))
+        self.do(compare_totals(run, Accounts(run)))
+        self._check()
         self.records.forget()
+
+    def _check(self) -> None:
+        if self.run.errors:
+            raise TollbookError(" ".join(self.run.errors.values()))
 
     def _tally_archives(self) -> None:
         """Schema 1 archived charges without tallying them, and the Worker cannot read R2."""

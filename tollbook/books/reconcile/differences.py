@@ -38,6 +38,7 @@ CAUSES = {
     "meter_rounding": Cause("meter", True, "Rounding"),
     "lost": Cause("meter", False, "Sent, but not counted by Stripe"),
     "doubled": Cause("meter", False, "Counted by Stripe, but not sent"),
+    "customer_deleted": Cause("meter", False, "The customer was deleted, so its meter is unknown"),
     "meter_value": Cause("meter", False, "Events that do not match their charges"),
     "not_closed": Cause("invoice", True, "Invoice not closed yet"),
     "caught_up": Cause("invoice", True, "Invoiced ahead of the summaries"),

@@ -6,7 +6,9 @@ from decimal import Decimal
 from typing import Any
 
 from tollbook.books import figures
+from tollbook.books.reconcile.collecting import STATES
 from tollbook.books.reconcile.differences import CAUSES, SOURCES, Difference
+from tollbook.books.reconcile.provider_costs import Comparison
 from tollbook.books.reconcile.reconciliation import Reconciliation
 from tollbook.catalog import money
 from tollbook.render import document
@@ -36,6 +38,10 @@ def verdict(result: Reconciliation) -> str:
         whose = count(len(result.unsettled), "customer")
         amount = money.show(sum(abs(each.amount) for each in result.unsettled), result.currency)
         return f"{name} does not reconcile: {amount} is owed, to or by {whose}."
+    if result.uncollected:
+        amount = money.show(sum(each.amount for each in result.uncollected), result.currency)
+        invoices = count(len(result.uncollected), "invoice")
+        return f"{name} does not reconcile: {amount} has not been collected, on {invoices}."
     if not result.ok:
         return f"{name} does not reconcile: provider costs differ from the ledger by over {limit}."
     if not result.rows:
@@ -63,6 +69,13 @@ def as_text(result: Reconciliation, *, everything: bool = False) -> str:
                 blocks.append(Paragraph(f"{len(found) - most:,} more: see them with --all."))
     if result.owed:
         blocks += [Heading("Owed"), *owed_blocks(_owed(result), result.currency)]
+    if result.uncollected:
+        unpaid = [
+            (u.organization, u.invoice, money.show(u.amount, result.currency), STATES[u.state])
+            for u in result.uncollected
+        ]
+        table = Table(("Customer", "Invoice", "Amount", "State"), unpaid, (2,))
+        blocks += [Heading("Not collected"), table]
     if everything and result.rows:
         rows = [
             [name, _model(*model), *(figures.padded(row[s], result.currency) for s in SOURCES)]
@@ -106,6 +119,7 @@ def as_json(result: Reconciliation) -> dict[str, Any]:
         "totals": {**amounts(result.totals), "unexplained": money.plain(result.unexplained)},
         "failing": result.failing,
         "owed": _owed(result),
+        "uncollected": [u._asdict() | {"amount": str(u.amount)} for u in result.uncollected],
         "unexplained": listed(result.faults),
         "explained": listed(d for d in result.differences if d.explained),
         "rows": [
@@ -120,6 +134,8 @@ def as_json(result: Reconciliation) -> dict[str, Any]:
                 "model": each.model,
                 "ledger": money.plain(each.ledger),
                 "charged": None if each.charged is None else money.plain(each.charged),
+                "unbilled": money.plain(each.unbilled),
+                "unpriced": each.unpriced,
                 "ok": not each.exceeds(result.threshold),
             }
             for each in result.costs
@@ -180,8 +196,19 @@ def _costs(result: Reconciliation) -> Table:
             rows.append([*row, "", "", "not in the file"])
         else:
             row += [figures.padded(n, result.currency) for n in (each.charged, each.difference)]
-            rows.append([*row, "UNEXPLAINED" if each.exceeds(result.threshold) else ""])
+            rows.append([*row, _remark(each, result)])
     return Table(["Provider", "Ledger", "Charged", "Difference", ""], rows, numeric=(1, 2, 3))
+
+
+def _remark(each: Comparison, result: Reconciliation) -> str:
+    said = ["UNEXPLAINED"] if each.exceeds(result.threshold) else []
+    if each.unbilled:
+        said.append(
+            f"{figures.fine(each.unbilled, result.currency)} is for usage that is not billed"
+        )
+    if each.unpriced:
+        said.append("usage without a price is held")
+    return "; ".join(said)
 
 
 def _amount(amount: Decimal, unpriced: bool, currency: str) -> str:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from reporter.ledger.store import Ledger
-from reporter.rating.parts import Parts
-from reporter.rating.prices import Validity
+from reporter.rating.parts import AS_READ, Parts
+from reporter.rating.prices import Catalog, Outcome, Usage, Validity, named, price
 from reporter.reading.revising import billable
 from reporter.sources import analytics
 from reporter.sources.analytics import Analytics, Span
@@ -59,13 +59,54 @@ def combined(some: Iterable[Sums], basis: Iterable[str]) -> Sums:
     return total
 
 
-def stored(records: Records, start: int, end: int) -> Iterator[Group]:
+def catalogs(records: Records, moment: int) -> list[tuple[int, Catalog]]:
+    history = records.history
+    versions = history.versions[history.index(moment) : history.index(records.now) + 1]
+    return [(0, records.catalog(version)) for version in versions]
+
+
+def model(records: Records, logged: Logged, moment: int) -> str:
+    """The id of the model that a logged name meant."""
+    found = (
+        catalog.find(logged.provider, logged.model) for _, catalog in catalogs(records, moment)
+    )
+    return next((each.model["model"] for each in found if each), logged.model)
+
+
+def priced(
+    records: Records, logged: Logged, sums: Sums, moment: int, only: Parts | None
+) -> Outcome:
+    """As the reporter prices it, from the columns that it was read with."""
+    features = named(logged.features)
+    usage = Usage(
+        *logged[1:3],
+        features,
+        logged.invalid,
+        sums.requests,
+        sums.quantities,
+        sums.basis,
+        logged.variant,
+    )
+    return price(usage, catalogs(records, moment), AS_READ, only)
+
+
+def stored(
+    records: Records,
+    start: int,
+    end: int,
+    organization: str | None = None,
+    *,
+    unbilled: bool = False,
+) -> Iterator[Group]:
     """The ledger's readings for a range of windows."""
+    where = "AND reason IS NOT NULL" * unbilled + " AND organization = ?1" * (
+        organization is not None
+    )
     keys = "organization, provider, model, features, invalid, variant, basis, reason, partly"
     # The sums of invalid data points may not be numbers at all.
     sql = f"""WITH chosen AS (
             SELECT *, unbilled IS NOT NULL AS partly FROM readings
-            WHERE id >= '{start:010}' AND id < '{end:010}' AND organization >= ?),
+            WHERE id >= '{start:010}' AND id < '{end:010}' AND organization >= ?1 {where}),
         terms AS (
             SELECT {keys}, j.key AS name, j.value AS number FROM chosen, json_each(json_set(
                 iif(invalid = 1, '{{}}', quantities), '$.requests', requests,
@@ -77,7 +118,7 @@ def stored(records: Records, start: int, end: int) -> Iterator[Group]:
         SELECT organization, json_group_array(json_array({keys}, name, total)) AS found
         FROM sums GROUP BY organization ORDER BY organization LIMIT {ORGANIZATIONS_A_QUERY + 1}"""
     for query in records.sources("readings", start, end):
-        first: str | None = ""
+        first: str | None = organization or ""
         while first is not None:
             rows = query(sql, first)
             first = rows.pop()["organization"] if len(rows) > ORGANIZATIONS_A_QUERY else None
@@ -120,7 +161,9 @@ class Fresh:
     def written(self) -> bool:
         return self._records.deployment.run(self._source.written())
 
-    def read(self, start: int, end: int, expected: set[str]) -> tuple[dict[Logged, Sums], set[str]]:
+    def read(
+        self, start: int, end: int, expected: set[str], alone: str | None = None
+    ) -> tuple[dict[Logged, Sums], set[str]]:
         """The sums, and the organizations whose own answer was a sample.
 
         One that is expected, and that the answer leaves out, is asked for alone.
@@ -132,7 +175,7 @@ class Fresh:
             return [group async for answer in survey.answers(names) for group in answer]
 
         catalog = records.catalog(records.version_at(start))
-        groups = records.deployment.run(ask(None))
+        groups = records.deployment.run(ask(None if alone is None else [alone]))
         for name in askable(expected - {group.organization for group in groups}):
             groups += records.deployment.run(ask([name]))
         groups = billable(groups, catalog, records.settings["failed_statuses"])

@@ -11,7 +11,7 @@ from tollbook.books import bill, piles
 from tollbook.books.figures import ZERO
 from tollbook.books.invoices import Reader
 from tollbook.books.period import Period, minute
-from tollbook.books.reconcile import provider_costs
+from tollbook.books.reconcile import collecting, provider_costs
 from tollbook.books.reconcile.differences import CAUSES, SOURCES, Difference, Differences
 from tollbook.books.reconcile.stripe_check import StripeCheck
 from tollbook.books.reconcile.usage_check import UsageCheck
@@ -42,6 +42,7 @@ class Reconciliation:
     costs: list[provider_costs.Comparison] | None
     notes: list[str]
     owed: list[Owed]
+    uncollected: list[collecting.Uncollected]
 
     @cached_property
     def totals(self) -> Amounts:
@@ -81,7 +82,7 @@ class Reconciliation:
     @property
     def ok(self) -> bool:
         costs = any(each.exceeds(self.threshold) for each in self.costs or ())
-        return not (self.failing or self.unsettled or costs)
+        return not (self.failing or self.unsettled or self.uncollected or costs)
 
 
 def reconcile(
@@ -104,10 +105,10 @@ def reconcile(
         invoices = stripe.invoices(named)
         customers = {
             *piles.customers(records, named),
-            *invoices,
+            *(name for name, _ in invoices),
             *(a["customer"] for a in accounts),
         }
-        meters = stripe.meters(named, customers)
+        meters = stripe.meters((c, own) for c in customers for own in records.periods(c, named))
         bills = bill.bills(records, named, customers, invoices)
         everything = [pile for each in bills for pile in each.piles]
 
@@ -125,21 +126,30 @@ def reconcile(
         usage = UsageCheck(records, named, found, lambda name: labels.get(name, name))
         usage.run(everything)
         ledger: dict[tuple[str, str, str], Decimal] = defaultdict(Decimal)
-        owed = []
-        rows = records.query("SELECT * FROM periods WHERE start = ? AND owed != 0", named.start)
-        so_far = {row["customer"]: row["owed"] for row in rows}
+        owed: list[Owed] = []
+        uncollected: list[collecting.Uncollected] = []
+        rows = records.query("SELECT * FROM periods INDEXED BY periods_owed WHERE owed != 0")
+        so_far = {(row["customer"], row["start"]): row["owed"] for row in rows}
         for each in bills:
             standing = Standing(each)
-            StripeCheck(standing, meters[each.customer], found, payers[each.customer]).run()
-            if amount := standing.owed if standing.known else so_far.get(each.customer):
+            StripeCheck(
+                standing, meters[each.customer, each.period], found, payers[each.customer]
+            ).run()
+            if (
+                amount := standing.owed
+                if standing.known
+                else so_far.get((each.customer, each.period.key))
+            ):
                 owed.append(Owed(payers[each.customer], each.customer, amount, standing.known))
+            uncollected += collecting.uncollected(standing, payers[each.customer])
             for pile in (pile for pile in each.piles if pile.metered):
                 ledger[payers[each.customer], pile.item.provider, pile.item.model] += pile.amount
 
         notes, closed = usage.notes, all(each.closed for each in bills if each.piles)
         closed &= records.now >= named.end
         if not closed:
-            closes = minute(records.closes_at(named))
+            periods = [each.period for each in bills if each.piles and not each.closed]
+            closes = minute(max(map(records.closes_at, periods or [named])))
             notes.append(f"Not every invoice has closed: they are due at {closes}. Run this again.")
         waiting = (p for b in bills for p in b.piles if b.closed or p.method == "cancel")
         if any(
@@ -157,11 +167,10 @@ def reconcile(
             closed,
             _rows(ledger, found),
             list(found),
-            None
-            if charged is None
-            else provider_costs.compare(records, named, charged, everything),
+            None if charged is None else provider_costs.compare(records, named, charged),
             notes,
             owed,
+            uncollected,
         )
 
 

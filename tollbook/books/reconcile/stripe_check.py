@@ -22,11 +22,12 @@ _METER_ROUNDING = Decimal("0.05")
 
 class StripeCheck:
     def __init__(
-        self, standing: Standing, counted: dict[Key, int], out: Differences, payer: str
+        self, standing: Standing, counted: dict[Key, int] | None, out: Differences, payer: str
     ) -> None:
         self._standing = standing
         self._bill = bill = standing.bill
-        self._counted = counted
+        self._deleted = counted is None
+        self._counted = counted or {}
         self._out = out
         self._payer = payer
         self._mode = bill.records.mode
@@ -44,6 +45,9 @@ class StripeCheck:
             lines[line.key].append(line)
         for usage in (usage for invoice in bill.invoices for usage in invoice.lines):
             charged[usage.key].append(usage)
+        if self._deleted and (by_key or charged):
+            self._counted = {key: sum(line.value for line in some) for key, some in lines.items()}
+            self._add(WHOLE, "customer_deleted", None, bill.customer)
         for key in sorted({*by_key, *charged, *self._counted}):
             self._compare(key, by_key[key], lines[key], charged[key])
         self._extras()

@@ -1,13 +1,12 @@
 """Usage against the ledger: Analytics Engine against readings, and those against charges."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 from itertools import pairwise
 
 from reporter.periods import DAY, MINUTE
-from reporter.rating.parts import AS_READ, Parts
-from reporter.rating.prices import Usage, named, price
+from reporter.rating.parts import Parts
 from reporter.sources.analytics import RETENTION
 from tollbook.books import figures
 from tollbook.books.figures import ZERO
@@ -55,14 +54,34 @@ class UsageCheck:
         kept = (records.now - RETENTION) // DAY * DAY + DAY
         written = self._fresh.written()
         self._describe(began, kept, state["cursor"], written)
-        start, end = max(period.start, began // step * step), min(period.end, records.now + 1)
-        cuts = {start, end, frontier, *period.days, *records.history.times}
-        for span in pairwise(sorted(moment for moment in cuts if start <= moment <= end)):
-            groups = list(readings.stored(records, *span))
-            for group in groups:
-                self._account_for(group, span[0])
-            if span[0] >= kept:
-                self._compare(span, groups, written, settled=span[0] < frontier)
+        start, end = max(period.start, began // step * step), records.now + 1
+        spans, reach = self._spans(step), records.reach(period)
+        cuts = {
+            start,
+            min(end, reach),
+            frontier,
+            *range(period.start, reach, DAY),
+            *records.history.times,
+        }
+        for span in pairwise(
+            sorted(moment for moment in cuts if start <= moment <= min(end, reach))
+        ):
+            within = {
+                name: [
+                    (max(a, span[0]), min(b, span[1]))
+                    for a, b in own
+                    if a < span[1] and span[0] < b
+                ]
+                for name, own in spans.items()
+            }
+            left_out = {name for name, own in within.items() if own != [span]}
+            chosen = None if span[0] < period.end else spans.keys() - left_out
+            fresh = written, span[0] >= kept, span[0] < frontier
+            self._check(span, chosen, left_out, *fresh)
+            # Where its period begins or ends within the day, an organization is read alone.
+            for name in sorted(left_out):
+                for part in within[name]:
+                    self._check(part, {name}, set(), *fresh)
         self._match(piles)
 
     def _describe(self, began: int, kept: int, cursor: int | None, written: bool) -> None:
@@ -97,14 +116,57 @@ class UsageCheck:
                 group.reason if cause == "held" else "",
             )
 
+    def _spans(self, step: int) -> dict[str, list[tuple[int, int]]]:
+        """`Records.spans`, by whole windows: each belongs to the period that holds its start."""
+        records, period = self._records, self._period
+        if not (spans := records.spans(period)):
+            return spans
+        sql = f"SELECT start FROM windows WHERE start >= ? AND start % {step}"
+        cuts = [row["start"] for row in records.query(sql, period.start)]
+
+        def snapped(moment: int) -> int:
+            return min([-(-moment // step) * step, *(cut for cut in cuts if cut >= moment)])
+
+        return {name: [(snapped(a), snapped(b)) for a, b in own] for name, own in spans.items()}
+
+    def _check(
+        self,
+        span: tuple[int, int],
+        chosen: set[str] | None,
+        left_out: set[str],
+        written: bool,
+        kept: bool,
+        settled: bool,
+    ) -> None:
+        """For the chosen organizations, or for all but those that are left out."""
+        if chosen == set() or span[0] >= span[1]:
+            return
+        alone = min(chosen) if chosen and len(chosen) == 1 else None
+
+        def wanted(logged: Logged) -> bool:
+            return logged.organization in chosen if chosen else logged.organization not in left_out
+
+        groups = [g for g in readings.stored(self._records, *span, alone) if wanted(g.logged)]
+        for group in groups:
+            self._account_for(group, span[0])
+        if kept:
+            expected = {group.logged.organization for group in groups}
+            fresh, sampled = self._fresh.read(*span, expected, alone) if written else ({}, set())
+            fresh = {logged: sums for logged, sums in fresh.items() if wanted(logged)}
+            self._compare(span, groups, fresh, sampled, settled=settled)
+
     def _compare(
-        self, span: tuple[int, int], groups: list[Group], written: bool, *, settled: bool
+        self,
+        span: tuple[int, int],
+        groups: list[Group],
+        fresh: dict[Logged, Sums],
+        sampled: set[str],
+        *,
+        settled: bool,
     ) -> None:
         by_name: dict[Logged, list[Sums]] = defaultdict(list)
         for group in groups:
             by_name[group.logged].append(group.sums)
-        expected = {logged.organization for logged in by_name}
-        fresh, sampled = self._fresh.read(*span, expected) if written else ({}, set())
         points: Counter[str] = Counter()
         for logged, sums in fresh.items():
             points[logged.organization] += sums.points
@@ -153,14 +215,8 @@ class UsageCheck:
         self._items[item.provider, item.model, item.measure] = item
         self._surplus[organization, item.provider, item.model, item.measure] += units
 
-    def _versions(self, moment: int) -> Iterator[str]:
-        """Usage is priced by the release of its time, or else by the first later one that can."""
-        history = self._records.history
-        return iter(history.versions[history.index(moment) : history.index(self._records.now) + 1])
-
     def _place(self, logged: Logged, moment: int) -> tuple[str, str, str]:
-        models = (self._records.catalog(v).find(*logged[1:3]) for v in self._versions(moment))
-        name = next((each.model["model"] for each in models if each), logged.model)
+        name = readings.model(self._records, logged, moment)
         return self._payer(logged.organization), logged.provider, name
 
     def _priced(
@@ -175,17 +231,7 @@ class UsageCheck:
         if not (sums.requests or sums.quantities):
             return []
         records = self._records
-        usage = Usage(
-            *logged[1:3],
-            named(logged.features),
-            logged.invalid,
-            sums.requests,
-            sums.quantities,
-            sums.basis,
-            logged.variant,
-        )
-        releases = [(0, records.catalog(version)) for version in self._versions(moment)]
-        outcome = price(usage, releases, AS_READ, only)
+        outcome = readings.priced(records, logged, sums, moment, only)
         priced = [
             (
                 records.items(each.catalog)[logged.provider, each.model, each.item["measure"]],

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from reporter import manifest
+from reporter.periods import DAY
 from tollbook.books import figures, piles
-from tollbook.books.bill import Bill, bill_of
+from tollbook.books.bill import Bill, bills_of
 from tollbook.books.invoices import Entry, Invoice
 from tollbook.books.modes import terms
 from tollbook.books.period import Period
@@ -84,7 +85,10 @@ def statement(deployment: Deployment, organization: str, period: str) -> Stateme
     with records_of(deployment) as records:
         named = records.period(period)
         customers = payers(records, named, organization)
-        bills = [bill_of(records, named, customer) for customer in customers]
+        bills = [bill for customer in customers for bill in bills_of(records, named, customer)]
+        if bills:
+            start, end = min(b.period.start for b in bills), max(b.period.end for b in bills)
+            named = replace(named, start=start, end=end, began=min(b.period.key for b in bills))
         invoices = [invoice for bill in bills for invoice in bill.invoices]
         standings = [Standing(bill) for bill in bills if bill.closed]
         notes = [note for invoice in invoices for note in invoice.notes]
@@ -97,7 +101,7 @@ def statement(deployment: Deployment, organization: str, period: str) -> Stateme
             plan=records.plan,
             lines=[line for bill in bills for line in _lines(bill)],
             extras=[entry for bill in bills for entry in _extras(bill)],
-            days=_days(records, named, bills),
+            days=_days(records, bills),
             invoices=invoices,
             invoiced=sum(i.total for i in invoices) if len(standings) == len(bills) else None,
             refunds=[Entry("credit_note", f"Credit note {n.name}", -n.amount) for n in notes],
@@ -160,7 +164,10 @@ def _extras(bill: Bill) -> list[Entry]:
     allowance, given, prepaid = bill.credits(bill.usage)
     others = [entry for invoice in bill.invoices for entry in invoice.extras]
     if not bill.closed:
-        others = [Entry("fee", "Fixed fee", int(bill.records.plan["fee"]))]
+        others = [
+            Entry("discount", "Discounts", bill.discounted(bill.usage) - bill.usage),
+            Entry("fee", "Fixed fee", int(bill.records.plan["fee"])),
+        ]
     credits = (
         Entry("allowance", "Allowance", -allowance),
         Entry("adjustment", "Correction", -given),
@@ -169,13 +176,13 @@ def _extras(bill: Bill) -> list[Entry]:
     return [entry for entry in (*credits, *others) if entry.amount]
 
 
-def _days(records: Records, period: Period, bills: list[Bill]) -> list[Day]:
-    includes = {bill.customer: bill.includes for bill in bills}
+def _days(records: Records, bills: list[Bill]) -> list[Day]:
+    daily = piles.piles(records, {(bill.customer, bill.period): bill.period.days for bill in bills})
     groups: dict[tuple[int, tuple[str, str, str], str], list[Pile]] = defaultdict(list)
-    for pile in piles.daily(records, period, includes):
-        if includes[pile.customer](pile):
+    for bill in bills:
+        for pile in filter(bill.includes, daily[bill.customer, bill.period]):
             kind = "adjustment" if pile.method else "usage" if pile.used_here else "carried"
-            groups[pile.since, _name(pile.item), kind].append(pile)
+            groups[pile.since // DAY * DAY, _name(pile.item), kind].append(pile)
     order = sorted(groups, key=lambda key: (*key[:2], key[2] != "usage", key[2]))
     return [
         Day(key[0], some[-1].item, key[2], sum(p.quantity for p in some), piles.total(some))

@@ -1,0 +1,51 @@
+"""Events that Stripe counted and will never invoice, because their subscription ended."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from itertools import zip_longest
+
+from reporter.context import Run
+from reporter.ledger.store import exact_sum, read_sum
+from reporter.ledger.tallies import Period
+from reporter.periods import MINUTE
+from reporter.rating.parts import ZERO
+from reporter.subscriptions import Subscription
+
+# How long after its time an invoice may still be on its way.
+PATIENCE = 15 * MINUTE
+
+
+async def stranded(
+    run: Run, period: Period, history: Sequence[Subscription]
+) -> tuple[Decimal, bool]:
+    """What was sent under subscriptions that ended, less what their invoices have of it.
+
+    The second result says whether that is final.
+    """
+    stretches = [
+        (max(each.since, period.start), min(after.since if after else period.until, period.until))
+        for each, after in zip_longest(history, history[1:])
+        if each.ended(period.until - 1)
+        and each.period(run.plan["interval"], period.start)[0] == period.start
+    ]
+    if not (stretches := [(start, end) for start, end in stretches if start < end]):
+        return ZERO, True
+    # A cadence outlives its subscription, and may invoice the last usage when its period ends.
+    if not run.prepriced and not run.closed(period.until + PATIENCE):
+        return ZERO, False
+    lines = await run.stripe.usage_lines(period.customer, period.start)
+    total, final = ZERO, True
+    for start, end in stretches:
+        (row,) = await run.ledger.query(
+            f"""SELECT {exact_sum("amount")} AS sent FROM charges
+                WHERE customer = ? AND timestamp >= ? AND timestamp < ? AND status = 'sent'""",
+            period.customer,
+            start,
+            end,
+        )
+        own = [line for line in lines if line.start < end and start < line.end]
+        missing = read_sum(row["sent"] or "0 0") - sum(line.amount for line in own)
+        # Each line is rounded.
+        total += missing if abs(missing) >= len(own) else 0
+        final &= not any(line.draft for line in own) or run.closed(period.until + PATIENCE)
+    return total, final

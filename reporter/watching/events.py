@@ -1,0 +1,66 @@
+"""Stripe's events. One about a subscription is only a hint: Stripe is then asked how it stands."""
+
+import json
+from typing import Any
+
+from reporter.context import Run
+from reporter.delivery.verification import ERROR_EVENTS, take_back
+from reporter.periods import DAY, HOUR, from_iso
+from reporter.watching.customers import look_at
+
+# Stripe lists events for 30 days, and a new one can take a while to show.
+EVENT_HISTORY = 29 * DAY
+EVENT_OVERLAP = 2 * HOUR
+
+_V1, _V2 = "v1.customer.subscription.", "v2.billing.pricing_plan_subscription."
+# Every renewal is an `updated` event, so the others go first.
+_ROUTINE = (f"{_V1}updated", *(f"{_V2}collection_{s}" for s in ("current", "past_due", "unpaid")))
+_STARTS = (f"{_V1}created", f"{_V1}resumed", f"{_V2}servicing_activated")
+_ENDS = (f"{_V1}deleted", f"{_V1}paused", f"{_V2}servicing_canceled", f"{_V2}servicing_paused")
+_DELETED = "v1.customer.deleted"
+
+
+async def poll_events(run: Run) -> None:
+    polled = json.loads(run.state.get("error_events", "{}"))
+    since = polled.get("at", run.history.times[0]) - EVENT_OVERLAP
+    since = max(since, run.began - EVENT_HISTORY)
+    own = [t for t in (*_ROUTINE, *_STARTS, *_ENDS) if t.startswith(_V1 if run.prepriced else _V2)]
+    listed = await run.stripe.events([*ERROR_EVENTS, _DELETED, *own], since)
+    seen: dict[str, int] = {k: at for k, at in polled.get("seen", {}).items() if at >= since}
+    events = [event for event in listed if event["id"] not in seen]
+    hints = [event for event in events if event["type"] not in ERROR_EVENTS]
+    customers = await _customers(run, hints)
+    urgent: set[str] = set()
+    routine: set[str] = set()
+    until = run.began
+    for event in events:
+        if not run.may("poll"):
+            until = since + EVENT_OVERLAP
+            break
+        if event["type"] in ERROR_EVENTS:
+            await take_back(run, event)
+        elif customer := customers.get(event["related_object"]["id"]):
+            (routine if event["type"] in _ROUTINE else urgent).add(customer)
+        elif event["type"] in _STARTS and None in customers:
+            urgent.add(await run.stripe.customer_of(event["related_object"]["id"]))
+        seen[event["id"]] = from_iso(event["created"])
+    await look_at(run, sorted(routine), run.began)
+    await look_at(run, sorted(urgent))
+    await run.remember(error_events=json.dumps({"at": until, "seen": seen}))
+
+
+async def _customers(run: Run, hints: list[dict[str, Any]]) -> dict[str | None, str]:
+    """By the id of a subscription or a customer. None is a key if anyone could come back."""
+    if not hints:
+        return {}
+    rows = await run.ledger.select(
+        ("id", "customer"),
+        """(SELECT j.value AS id, customer FROM json_each(?1) j
+                JOIN subscriptions ON j.value = stripe_id
+            UNION SELECT j.value, customer FROM json_each(?1) j
+                JOIN subscriptions ON j.value = customer
+            UNION SELECT NULL, min(customer) FROM subscriptions
+                WHERE until IS NOT NULL GROUP BY 1)""",
+        sorted({event["related_object"]["id"] for event in hints}),
+    )
+    return dict(rows)

@@ -1,0 +1,91 @@
+"""Ending a subscription so that no usage is dropped."""
+
+from dataclasses import dataclass
+
+import stripe
+
+from providers import subscribers
+from providers.client import Refusal, explain
+from reporter.charging.accounts import Accounts
+from reporter.credit.allowances import grant_allowances
+from reporter.credit.balances import update_balances
+from reporter.delivery.sending import deliver
+from reporter.run import prepare
+from tollbook.accounts.credits import customer_of
+from tollbook.books.adjust.work import Work
+from tollbook.books.records import records_of
+from tollbook.catalog.faults import quoted
+from tollbook.deployment import Deployment
+from tollbook.errors import TollbookError
+
+_PAID_BY = """SELECT organization FROM payers p WHERE customer = ?
+    AND since = (SELECT max(since) FROM payers WHERE organization = p.organization)"""
+
+
+@dataclass(frozen=True)
+class Leaving:
+    customer: str
+    organizations: list[str]
+    ends_at: int | None  # None: it had no subscription
+    sent: int = 0  # events, before the final invoice
+
+
+def unsubscribe(deployment: Deployment, organization: str, *, now: bool, shared: bool) -> Leaving:
+    customer = customer_of(deployment, organization)
+    names = {organization, *(row["organization"] for row in deployment.query(_PAID_BY, customer))}
+    if (others := sorted(names - {organization})) and not shared:
+        raise TollbookError(
+            f"{customer} also pays for {', '.join(map(quoted, others))}. Add --shared to end the "
+            "subscription for all of them."
+        )
+    if not now:
+        return Leaving(customer, sorted(names), _cancel(deployment, customer, now=False))
+    with records_of(deployment) as records:
+        work = Work(records)
+        with work.lease():
+            work.catch_up([customer])
+            # If this stops midway, the reporter works the flag out again.
+            records.query(
+                """UPDATE balances SET blocked = 1, stale = stale + 1
+                   WHERE organization_id IN (SELECT value FROM json_each(?))""",
+                sorted(names),
+            )
+            _report(work, customer)
+            ends_at = _cancel(deployment, customer, now=True)
+            work.renew()
+            work.catch_up([customer])
+            work.do(update_balances(work.run, Accounts(work.run)))
+        return Leaving(customer, sorted(names), ends_at, work.run.counts["sent"])
+
+
+def _report(work: Work, customer: str) -> None:
+    """What is unread goes on the final invoice."""
+    run = work.run
+    while True:
+        run.unfinished.clear()
+        work.renew()
+        accounts = work.do(prepare(run, until_now=True))
+        work.do(grant_allowances(run))
+        work.do(deliver(run, accounts))
+        if run.errors or not run.unfinished:
+            break
+    unsent = "SELECT 1 FROM charges WHERE status = 'pending' AND customer = ? LIMIT 1"
+    if run.errors or run.releasing or work.records.query(unsent, customer):
+        raise TollbookError(
+            f"The last usage of {customer} could not be reported, so its subscription goes on: "
+            f"run this again. {' '.join(run.errors.values())}".strip()
+        )
+
+
+def _cancel(deployment: Deployment, customer: str, *, now: bool) -> int | None:
+    manifest = deployment.manifest
+    try:
+        return subscribers.unsubscribe(
+            deployment.stripe,
+            billing=manifest["plan"]["billing"],
+            plan_id=manifest["stripe"]["plan_id"],
+            customer=customer,
+            now=now,
+        )
+    except (stripe.StripeError, Refusal) as error:
+        raise TollbookError(explain(error)) from None
