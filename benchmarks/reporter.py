@@ -12,7 +12,6 @@ from typing import Any
 import httpx
 
 from benchmarks.harness import Result
-from reporter.budget import Limits
 from reporter.context import Services
 from reporter.database import HttpDatabase
 from reporter.delivery import LANES
@@ -152,8 +151,7 @@ def _queue(customers: int = 1000, models: int = 100) -> Result:
         lines = [world.run(0)]
 
         async def consumers(messages: list[object]) -> list[Any]:
-            limits = Limits(rows=100_000)
-            return await asyncio.gather(*(world.invoke(m, limits=limits) for m in messages))
+            return await asyncio.gather(*map(world.invoke, messages))
 
         while world.messages:
             doubled, world.messages = world.messages * 2, []

@@ -7,6 +7,9 @@ import httpx
 
 Row = dict[str, Any]
 
+# One encoder: `json.dumps` would make another for each call with these separators.
+compact = json.JSONEncoder(separators=(",", ":")).encode
+
 
 class DatabaseError(Exception):
     """D1 failed. A write may have happened all the same."""
@@ -18,7 +21,7 @@ class Database(Protocol):
 
 def as_text(value: object) -> str:
     """Parameters travel as text: D1 binds a number as a float, which rounds large integers."""
-    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+    return value if isinstance(value, str) else compact(value)
 
 
 class BoundDatabase:

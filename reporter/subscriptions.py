@@ -41,8 +41,8 @@ class Subscription(NamedTuple):
 
 def subscription_at(known: Sequence[Subscription], moment: int) -> Subscription:
     """Of a customer's subscriptions, the oldest first, the one that usage of a moment is under."""
-    if not known:
-        return Subscription("", since=0, until=0)
+    if len(known) < 2:
+        return known[0] if known else Subscription("", since=0, until=0)
     n = max((n for n, each in enumerate(known) if each.since <= moment), default=0)
     return known[n + 1] if known[n].waits(moment) and known[n + 1 :] else known[n]
 

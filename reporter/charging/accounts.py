@@ -2,7 +2,9 @@
 
 import json
 import zlib
+from bisect import bisect_right
 from collections.abc import Iterable
+from operator import itemgetter
 
 from reporter.budget import CountedDatabase
 from reporter.context import Run
@@ -31,7 +33,7 @@ class Accounts:
     def payer(self, organization: str, moment: int) -> Subscription | str:
         """The customer of that time, or else the first later one; or why there is none."""
         payers = self._payers[organization]
-        first = max((n for n, (since, _) in enumerate(payers) if since <= moment), default=0)
+        first = max(bisect_right(payers, moment, key=itemgetter(0)) - 1, 0)
         for _, customer in payers[first:]:
             if self._subscriptions[customer]:
                 subscription = self.subscription(customer, moment)

@@ -46,11 +46,15 @@ class Book:
         self.charges: list[Charge] = []
         self._moves: list[Move] = []
         self._stored: dict[tuple[str, int], tuple[object, ...] | None] = {}
+        self._bounds: dict[tuple[str, int], tuple[int, int]] = {}
         self._spend: Counter[tuple[str, int]] = Counter()
 
     def bounds(self, customer: str, moment: int) -> tuple[int, int]:
-        subscription = self._accounts.subscription(customer, moment)
-        return subscription.period(self._run.plan["interval"], moment)
+        if (found := self._bounds.get((customer, moment))) is None:
+            subscription = self._accounts.subscription(customer, moment)
+            found = subscription.period(self._run.plan["interval"], moment)
+            self._bounds[customer, moment] = found
+        return found
 
     def period(self, customer: str, moment: int) -> Period:
         return self.periods[customer, self.bounds(customer, moment)[0]]
@@ -119,16 +123,19 @@ class Book:
         amount = tally.due() - before
         tally.sent += amount - withdrawn
         period.due -= withdrawn
-        # From the period's total, so that fractions of the meter's unit add up.
-        metered = whole((period.due + amount) / METER_UNIT) - whole(period.due / METER_UNIT)
+        value = quantity
+        if run.prepriced:
+            # From the period's total, so that fractions of the meter's unit add up.
+            value = whole((period.due + amount) / METER_UNIT) - whole(period.due / METER_UNIT)
         period.due += amount
-        self._spend[_day(charge, period)] += round(amount * 10_000) - round(withdrawn * 10_000)
+        amount_e4 = round(amount * 10_000)
+        self._spend[_day(charge, period)] += amount_e4 - round(withdrawn * 10_000)
         return charge._replace(
             period=period.start,
             quantity=quantity,
-            value=metered if run.prepriced else quantity,
+            value=value,
             amount=text(amount),
-            amount_e4=round(amount * 10_000),
+            amount_e4=amount_e4,
         )
 
     def write(self, charge: Charge) -> None:

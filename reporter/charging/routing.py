@@ -44,13 +44,14 @@ class Router:
         # Stripe prices no event that is older than the subscription, or than its rate.
         rated = 0 if run.prepriced else charge.rated_at
         stamp = max(charge.used_at, subscription.since, rated)
-        own = charge._replace(timestamp=min(stamp, end - 1), carried=0, reason=None)
+        own = charge
+        if (charge.timestamp, charge.carried, charge.reason) != (min(stamp, end - 1), 0, None):
+            own = charge._replace(timestamp=min(stamp, end - 1), carried=0, reason=None)
         if charge.window_end <= run.restored and charge.kind != "adjustment":
             # It may have been sent before the ledger was restored. Stripe's totals will tell.
             return own._replace(status=Status.SENT, reason="restored")
-        owed = own._replace(status=Status.OWED)
         if subscription.ended(max(stamp, run.began)) or abs(charge.value) > MAX_VALUE:
-            return owed
+            return own._replace(status=Status.OWED)
         if stamp < end and not run.closed(end):
             if run.now() - stamp <= OLDEST_EVENT:
                 return self._event(own)
@@ -60,7 +61,7 @@ class Router:
                 return self._event(own._replace(timestamp=later, carried=1))
         elif self._may_carry(charge):
             return self._event(own._replace(timestamp=max(stamp, run.began), carried=1))
-        return owed
+        return own._replace(status=Status.OWED)
 
     def _may_carry(self, charge: Charge) -> bool:
         """Only where the later invoice will charge exactly this amount for it."""
@@ -96,7 +97,7 @@ class Router:
         if not self._run.prepriced and combination not in self._combinations[charge.customer]:
             self._combinations[charge.customer].add(combination)
             self.new_combinations.append((charge.customer, *combination))
-        return charge._replace(status=Status.PENDING)
+        return charge if charge.status == Status.PENDING else charge._replace(status=Status.PENDING)
 
     def warnings(self) -> dict[str, str]:
         """For customers that gained a combination and are near Stripe's limit."""

@@ -29,7 +29,7 @@ def upgraded(run: Run) -> bool:
 
 def untallied_until(run: Run) -> int:
     """The periods before this are in archives of schema 1, which only a command can read."""
-    archives = json.loads(run.state.get("old_archives", "{}"))
+    archives = "old_archives" in run.state and json.loads(run.state["old_archives"])
     return run.period(archives["until"])[1] if archives else 0
 
 

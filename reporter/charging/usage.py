@@ -19,6 +19,7 @@ from reporter.subscriptions import Subscription
 from reporter.watching.alerts import notice
 
 MAX_CHARGES = 2000
+_MAX_AMOUNT = MAX_VALUE * METER_UNIT
 _REOPEN = "UPDATE readings INDEXED BY readings_open SET reason = 'new' WHERE reason IS NOT NULL AND"
 _NO_PAYER = "reason IN ('unknown_organization', 'not_subscribed')"
 
@@ -56,12 +57,12 @@ async def _decide(run: Run, accounts: Accounts, reading: Reading, facts: list[Fa
     """Add a reading's facts, and return it as it should be stored."""
     payer = accounts.payer(reading.organization, reading.window_start)
     usage, moment = reading.usage(), reading.window_start
-    if cutter := (await run.history.at(moment)).find(usage.provider, usage.model):
-        usage = usage._replace(model=cutter.model["model"])
-    if isinstance(payer, Subscription) and not run.prepriced:
-        # A rate card has no price for a customer before their subscription begins.
-        end = payer.period(run.plan["interval"], moment)[1]
-        moment = payer.since if moment < payer.since < end else moment
+    # A rate card has no price for a customer before their subscription begins.
+    if isinstance(payer, Subscription) and moment < payer.since and not run.prepriced:
+        if cutter := (await run.history.at(moment)).find(usage.provider, usage.model):
+            usage = usage._replace(model=cutter.model["model"])
+        if payer.since < payer.period(run.plan["interval"], moment)[1]:
+            moment = payer.since
     outcome = price(
         usage,
         await run.history.between(moment, run.began),
@@ -84,7 +85,7 @@ async def _decide(run: Run, accounts: Accounts, reading: Reading, facts: list[Fa
 
 def _too_large(priced: Priced) -> bool:
     quantity = abs(_total(priced.parts))
-    return quantity >= MAX_VALUE or amounts.amount(priced.item, quantity) >= MAX_VALUE * METER_UNIT
+    return quantity >= MAX_VALUE or amounts.amount(priced.item, quantity) >= _MAX_AMOUNT
 
 
 def _total(parts: Parts) -> Decimal:

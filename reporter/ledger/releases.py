@@ -92,6 +92,8 @@ class History:
     def applied(self, version: str, moment: int) -> int:
         """When the release began under which a catalog priced usage of this moment."""
         first = self.index(moment)
+        if self.versions[first] == version:
+            return self.times[first]
         order = (*range(first, len(self.times)), *range(first - 1, -1, -1))
         return self.times[next((n for n in order if self.versions[n] == version), first)]
 

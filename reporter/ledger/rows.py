@@ -7,6 +7,7 @@ from decimal import Decimal
 from enum import StrEnum
 from typing import NamedTuple
 
+from reporter.database import compact
 from reporter.rating.amounts import text
 from reporter.rating.prices import Usage, named
 
@@ -140,7 +141,7 @@ def shard(customer: str) -> int:
 
 
 def stored(numbers: Mapping[str, Decimal]) -> str:
-    return json.dumps({name: text(n) for name, n in numbers.items() if n}, separators=(",", ":"))
+    return compact({name: text(n) for name, n in numbers.items() if n})
 
 
 def numbers(stored: str) -> dict[str, Decimal]:

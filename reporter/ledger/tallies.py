@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+from reporter.database import compact
 from reporter.manifest import Price
 from reporter.rating import amounts
 from reporter.rating.amounts import text, whole
@@ -48,7 +49,7 @@ class Tally:
 
     def columns(self) -> tuple[str, str, str]:
         spans = [(at, text(quantity), price) for at, (price, quantity) in self.spans.items()]
-        return json.dumps(spans, separators=(",", ":")), text(self.adjusted), text(self.sent)
+        return compact(spans), text(self.adjusted), text(self.sent)
 
     @classmethod
     def read(cls, spans: str, adjusted: str, sent: str) -> "Tally":

@@ -22,7 +22,9 @@ def rate(spans: Sequence[tuple[Price, Decimal | int]]) -> list[Decimal]:
     quantities = [max(Decimal(quantity), ZERO) for _, quantity in spans]
     total, before, amounts = sum(quantities), ZERO, []
     for (price, _), quantity in zip(spans, quantities, strict=True):
-        if price.get("tiering") == "volume":
+        if is_flat(price):
+            amounts.append(quantity * Decimal(price["unit_amount"]))
+        elif price.get("tiering") == "volume":
             tier = next(t for t in price["tiers"] if t["up_to"] is None or total <= t["up_to"])
             amounts.append(quantity * Decimal(tier["unit_amount"]))
         else:
