@@ -81,7 +81,9 @@ def money(schedule, status):
     positions = _positions(schedule, payments, owed)
     for key, position in positions.items():
         if key not in schedule.planted:
-            assert abs(owed[key] - position.owed) <= position.slack, (
+            # The ledger does not know of a credit note that was made by hand.
+            least, most = sorted((position.owed, -position.excess))
+            assert least - position.slack <= owed[key] <= most + position.slack, (
                 f"money: {position}. That leaves {position.owed} owed; status says {owed[key]}"
             )
             _invoice(schedule, position, owed[key])
@@ -333,11 +335,11 @@ def statement(schedule, positions):
         schedule.seen["statement"] += 1
 
 
-def reconcile(schedule, positions):
+def reconcile(schedule, positions, *, settled):
     """It passes exactly when the money is right."""
     chance, periods = schedule.stack.chance, defaultdict(list)
     for position in positions.values():
-        if position.bill.charged or position.paid.usage:
+        if position.bill.charged or position.paid.usage or position.carried_in:
             periods[position.period].append(position)
     chosen = {period for _, period in schedule.planted}
     if periods and chance.random() < 0.5:
@@ -346,12 +348,20 @@ def reconcile(schedule, positions):
         some = periods[period]
         code, answer = _reconciled(schedule, period)
         said = f"exits {code} where {'; '.join(map(str, some))}. It says {_findings(answer)}"
+        owed = _owed(answer)
+        # A planted fault that cost nobody a cent is a finding all the same.
+        harmless = any(start == period for _, start in schedule.planted) and (
+            not settled or all(abs(Decimal(each["amount"])) < 2 for each in answer["unexplained"])
+        )
         if any(abs(position.owed) > position.slack for position in some):
             assert code == 1, f"reconcile passes wrong money: it {said}"
             schedule.seen["reconcile failed rightly"] += 1
-        elif not _owed(answer) or not any(position.slack for position in some):
+        elif not harmless and (settled or not owed):
             assert code == 0, f"reconcile fails right money: it {said}"
             schedule.seen["reconcile passed rightly"] += 1
+        for position in some if "owed" in answer else ():
+            gap = owed[position.customer, period] - position.owed
+            assert abs(gap) <= position.slack, f"reconcile names another amount: it {said}"
 
 
 def reconcile_sees_unread(schedule, request):

@@ -10,15 +10,11 @@ from reporter.context import Services
 from reporter.database import DatabaseError
 from reporter.periods import MINUTE
 from reporter.run import consume, report
-from tests.simulation.stack import KEY, wire
+from tests.simulation.stack import KEY, Client, Crash, wire
 
 # After this long, the leases of a crashed run have run out.
 LEASE = 15 * MINUTE
 MOST_RUNS = 30
-
-
-class Crash(BaseException):
-    """The process is gone: no handler of the product gets to do anything."""
 
 
 class Invocation(httpx.AsyncBaseTransport):
@@ -94,7 +90,7 @@ class Cron:
     async def invoke(self, message=None, limits=None, **fate):
         """The run's log line, or None if it crashed."""
         stack, invocation = self.stack, Invocation(self, **fate)
-        async with httpx.AsyncClient(transport=invocation, trust_env=False) as http:
+        async with Client(transport=invocation, trust_env=False) as http:
             services = Services(
                 http,
                 invocation,

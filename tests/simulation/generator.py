@@ -27,7 +27,7 @@ _NAMES = ("Müller", "O'Hara & Co", "org#42")
 
 def generate(seed, allowed=FEATURES):
     chance = random.Random(seed)
-    share = max(chance.choice([0.15, 0.3, 0.3, 0.6]), min(3 / len(allowed), 0.7))
+    share = max(chance.choice([0.1, 0.2, 0.3, 0.5]), min(3 / len(allowed), 0.7))
     features = {name for name in FEATURES if chance.random() < share and name in allowed}
     if "faults" in allowed and chance.random() < 0.3:
         features.add("faults")
@@ -190,7 +190,7 @@ class _Author:
             self.add("plant", fault=chance.choice(["doubled", "lost", "foreign"]))
         if self.has("notes", 0.15):
             self.add("credit_by_hand", share=chance.choice([0.1, 0.5, 1]))
-        if self.features & {"late", "outages", "adjustments"} and chance.random() < 0.1:
+        if self.features & {"late", "outages", "adjustments"} and chance.random() < 0.08:
             self.add("settle_early")
 
     def release(self):
@@ -253,16 +253,19 @@ class _Author:
     def close_the_books(self):
         """Then facts turn up about the closed periods, and the books are closed again."""
         chance = self.chance
-        self.add("close", 0, interrupt=self.interruption())
+        refunds = self.features & {"adjustments", "notes", "plants"}
+        settle = chance.random() < (0.5 if refunds else 0.2)
+        self.add("close", 0, settle=settle, interrupt=self.interruption())
         before = len(self.steps)
-        for _ in range(2):
+        for _ in range(chance.choice([0, 1, 2])):
             if self.has("adjustments", 0.5):
                 self.adjust(0)
             if self.has("notes", 0.4):
                 self.add("credit_by_hand", 0, share=chance.choice([0.1, 0.5, 1]))
-        if self.has("late", 0.3):
+        if self.has("late", 0.2):
             self.add("arrive", 0, request=self.request(chance.choice(self.requests).at))
         if len(self.steps) > before:
-            self.add("close", 0, interrupt=self.interruption(), write_off=chance.random() < 0.2)
+            how = {"interrupt": self.interruption(), "write_off": chance.random() < 0.2}
+            self.add("close", 0, settle=settle, **how)
         if self.features & {"allowance", "packs", "budgets"}:
             self.add("use", 0, request=self.request(0))

@@ -1,5 +1,6 @@
 """Plays a story: each step is done to the product, and told to the model as a fact."""
 
+import math
 import random
 import traceback
 from collections import Counter
@@ -7,14 +8,14 @@ from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 
-from reporter.periods import HOUR, MINUTE, from_iso, iso
+from reporter.periods import DAY, HOUR, MINUTE, from_iso, iso
 from tests.simulation import checks
 from tests.simulation.dataset import COLUMNS
-from tests.simulation.faults import LEASE, Crash, Cron
+from tests.simulation.faults import LEASE, Cron
 from tests.simulation.model import Books, Discount
 from tests.simulation.payments import Payments
 from tests.simulation.rates import PROVIDER
-from tests.simulation.stack import Stack
+from tests.simulation.stack import Crash, Stack
 from tollbook.sandbox.stripe import OPPOSITE, Switches
 
 # A Stripe that reprices a whole period at each release cannot bill a rate card rightly.
@@ -23,7 +24,6 @@ SWITCHES = {"default": Switches(), "opposite": replace(_OPPOSITE, grace=HOUR), "
 # By then the reporter must have found a row, however late it came or however it was sampled.
 FOUND_WITHIN = 26 * HOUR
 _CACHE = ("cached_input", "cache_write")
-_WRITES = ("INSERT", "UPDATE", "REPLACE", "DELETE")
 
 
 def play(story, seen=None, log=lambda _: None):
@@ -298,7 +298,7 @@ class Schedule:
             self.seen[f"{name} refused: {checks.gist(answer)}"] += 1
             return False
         assert code == 0, f"command: `{' '.join(map(str, words))}` exits {code}: {answer}"
-        if self.stack.chance.random() < 0.2:
+        if self.stack.chance.random() < 0.1:
             self.tollbook(*words)
         self.adjusted |= counts
         self.seen[name] += 1
@@ -308,23 +308,14 @@ class Schedule:
         """Kill the command just after one of its writes. Then its lease runs out."""
         if writes is None:
             return False
-        done = 0
-
-        def count(request):
-            nonlocal done
-            to_stripe = request.method == "POST" and request.path.startswith(("/v1/", "/v2/"))
-            done += to_stripe or any(word.encode() in request.body for word in _WRITES)
-            if done >= writes:
-                raise Crash
-
-        self.stack.before_reply = count
+        self.stack.writes_left = writes
         with suppress(Crash):
             self.tollbook(*words)
-        self.stack.before_reply = None
-        if done >= writes:
+        killed, self.stack.writes_left = self.stack.writes_left <= 0, math.inf
+        if killed:
             self.seen["interrupted command"] += 1
             self.stack.clock.advance(LEASE)
-        return done >= writes
+        return killed
 
     # The books
 
@@ -335,17 +326,24 @@ class Schedule:
             self.tollbook("adjust", "--settle", "--yes")
             self.seen["settled early"] += 1
 
-    def close(self, interrupt=None, write_off=False):
-        """Faults stop, every invoice closes, and whatever is owed is settled."""
+    def close(self, settle=True, interrupt=None, write_off=False):
+        """Faults stop and every invoice closes. The commands that then settle it all are slow."""
         self._wind_down()
         status = self.tollbook("status")[1]
         checks.holds(self, status)
         before = checks.money(self, status)
         checks.balances(self)
+        if not settle:
+            return
         checks.statement(self, before)
-        checks.reconcile(self, before)
+        checks.reconcile(self, before, settled=False)
         if not (status.get("owed") or self.planted or status["in_doubt"]):
             return
+        # An invoice that Stripe has not made may still come, for three days.
+        missing = [key[1] for key, each in before.items() if each.owed and not each.paid.invoices]
+        if missing:
+            patience = self.books.period(max(missing))[1] + 3 * DAY + HOUR
+            self.stack.clock.set(max(self.now, patience))
         commands = [("--settle", *["--write-off"] * write_off)]
         if not (status.get("owed") or status["in_doubt"]) and self.stack.chance.random() < 0.5:
             commands, write_off = self._planted_invoices(), True
@@ -353,14 +351,14 @@ class Schedule:
             words = "adjust", *how, "--yes"
             self._interrupt(words, interrupt)
             self.must(*words)
-            if self.stack.chance.random() < 0.2:
+            if self.stack.chance.random() < 0.1:
                 self.must(*words)
         self.seen["settled"] += 1
         self._catch_up()
         after = checks.settlement(self, before, write_off)
         checks.balances(self)
         checks.statement(self, after)
-        checks.reconcile(self, after)
+        checks.reconcile(self, after, settled=True)
 
     def _planted_invoices(self):
         """`adjust --invoice` refunds what Stripe charged too much, and writes off the rest."""

@@ -3,13 +3,13 @@
 import asyncio
 import io
 import json
+import math
 import os
-import pickle
 import tempfile
 from contextlib import ExitStack, chdir, contextmanager, redirect_stderr, redirect_stdout
 from datetime import UTC, datetime
 from email.utils import formatdate
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from unittest.mock import patch
 from urllib.parse import urlsplit
 
@@ -23,7 +23,7 @@ from providers.pricing_plan import PricingPlanProvider
 from providers.rate_card import RateCardProvider
 from providers.rollout import Rollout
 from providers.transport import Transport
-from reporter.database import DatabaseError, as_text
+from reporter.database import DatabaseError, HttpDatabase, as_text
 from reporter.manifest import default_settings
 from tests.simulation.dataset import Dataset
 from tests.simulation.rates import files
@@ -42,6 +42,24 @@ KEY = "sk_test_sandbox"
 LEDGER = "tollbook-dev"
 
 
+class Crash(BaseException):
+    """The process is gone: no handler of the product gets to do anything."""
+
+
+class Client(httpx.AsyncClient):
+    """Without cookies and redirects, which would take a fifth of the simulation's time."""
+
+    async def request(self, method, url, *, content=None, data=None, **options):
+        given = {name: options.get(name) for name in ("json", "params", "headers")}
+        request = httpx.Request(method, _url(url), content=content, data=data, **given)
+        response = await self._transport.handle_async_request(request)
+        response.request = request
+        return response
+
+
+_url = lru_cache(httpx.URL)
+
+
 class Stack:
     def __init__(self, billing, interval, now):
         self.billing, self.interval = billing, interval
@@ -52,10 +70,12 @@ class Stack:
         self.settings = default_settings()
         self.ids = {}
         self.manifest = self.dataset = None
-        self.before_reply = None  # called with each request of a command, once it has acted
+        self.writes_left = math.inf  # until the command that is running is killed
 
-    def copy(self):
-        return pickle.loads(pickle.dumps(self))
+    def wrote(self):
+        self.writes_left -= 1
+        if self.writes_left <= 0:
+            raise Crash
 
     @contextmanager
     def running(self, chance, sampling=1):
@@ -162,9 +182,16 @@ class _Front:
 
     def handle(self, request):
         reply = self.stack.handle(request)
-        if self.stack.before_reply:
-            self.stack.before_reply(request)
+        if request.method != "GET" and not request.path.startswith(PREFIX):
+            self.stack.wrote()
         return reply
+
+    async def _for_d1(self, sql, *params):
+        before = self.stack.d1.connection.total_changes
+        rows = await self.stack.query(sql, *params)
+        if self.stack.d1.connection.total_changes > before:
+            self.stack.wrote()
+        return rows
 
     def _for_httpx(self, request):
         reply = self.handle(wire(request))
@@ -192,7 +219,8 @@ class _Front:
             for change in (
                 patch.dict(os.environ, without_accounts(os.environ) | keys, clear=True),
                 patch.object(httpx, "Client", partial(httpx.Client, **direct)),
-                patch.object(httpx, "AsyncClient", partial(httpx.AsyncClient, **direct)),
+                patch.object(httpx, "AsyncClient", partial(Client, **direct)),
+                patch.object(HttpDatabase, "query", staticmethod(self._for_d1)),
                 patch.object(Transport, "send", staticmethod(self._for_stripe)),
                 patch("time.sleep", lambda _: None),
                 chdir(self.folder.name),  # outside any Pulumi project
