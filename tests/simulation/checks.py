@@ -80,7 +80,8 @@ def money(schedule, status):
     owed = _owed(status)
     positions = _positions(schedule, payments, owed)
     for key, position in positions.items():
-        if key not in schedule.planted:
+        # Only `reconcile` can see what Stripe counted, or that an allowance paid for carried usage.
+        if key not in schedule.planted and not (position.carried_in and position.paid.allowance):
             # The ledger does not know of a credit note that was made by hand.
             least, most = sorted((position.owed, -position.excess))
             assert least - position.slack <= owed[key] <= most + position.slack, (
@@ -168,21 +169,30 @@ def _owed(answer):
     return owed
 
 
+def _is_undisturbed(schedule, position):
+    """Whether events alone had to bill it. None is sent for a model that has left the rates."""
+    adjusted = any(position.customer == customer for customer, *_ in schedule.adjusted)
+    later = [rates for since, rates in schedule.books.releases if since >= position.period]
+    removed = any(not rates.find(use.model) for use in position.bill.uses for rates in later)
+    return not (adjusted or removed or schedule.restored or schedule.cron.refused)
+
+
+def _was_on_time(schedule, position):
+    delivered = schedule.delivered.get((position.customer, position.period))
+    return _is_undisturbed(schedule, position) and delivered == position.bill.uses
+
+
 def _invoice(schedule, position, owed):
     """Settling is a last resort: it must not hide usage that events should have billed."""
-    books, key, bill = schedule.books, (position.customer, position.period), position.bill
-    adjusted = any(position.customer == customer for customer, *_ in schedule.adjusted)
-    if adjusted or schedule.restored or schedule.cron.refused:
+    books, bill = schedule.books, position.bill
+    if not _is_undisturbed(schedule, position):
         return
-    later = [rates for since, rates in books.releases if since >= position.period]
-    if any(not rates.find(use.model) for use, _ in bill.charged for rates in later):
-        return  # no event is sent for a model that has left the rates
-    if schedule.delivered.get(key) == bill.lines:
+    if _was_on_time(schedule, position):
         schedule.seen["invoice that had to be complete"] += 1
         assert abs(position.paid.usage - position.carried_in - bill.usage) <= position.rounding, (
             f"invoice: everything was read in time, but {position}"
         )
-    shapes = {use.price.shape for use, _ in bill.charged}
+    shapes = {use.price.shape for use in bill.uses}
     if books.billing == "prepriced":
         can_carry = "volume" not in shapes
     else:
@@ -285,7 +295,7 @@ def _balance(schedule, bills, payments, customer):
             if payments.periods[customer, period].covered != bill.payable:
                 return None
             continue
-        if now >= until + HOUR or schedule.delivered.get((customer, period)) != bill.lines:
+        if now >= until + HOUR or schedule.delivered.get((customer, period)) != bill.uses:
             return None
         if bill.allowance and (customer, period) not in payments.allowances:
             return None
@@ -305,34 +315,39 @@ def _serves(pack, period_end):
 
 
 def statement(schedule, positions):
-    """One organization's statement for one period, line by line."""
+    """One organization's statement for one period."""
     books, chance = schedule.books, schedule.stack.chance
-    used = [p for p in positions.values() if p.bill.charged and p.paid.invoices]
-    if not used or chance.random() < 0.5:
+    if not (used := [p for p in positions.values() if p.bill.charged and p.paid.invoices]):
         return
     position = chance.choice(used)
-    name = chance.choice(position.bill.charged)[0].request.organization
+    key, bill, paid = (position.customer, position.period), position.bill, position.paid
+    name = chance.choice(bill.charged)[0].request.organization
     if len(books.payers[name]) > 1:
-        return
+        return  # it would cover two customers
     code, shown = schedule.tollbook("statement", name, "--period", day(position.period))
-    assert code != 2, f"statement: {shown}"
-    invoiced = sum(invoice["total"] for invoice in position.paid.invoices)
-    said = f"statement: {position}. It shows {shown}"
-    key = position.customer, position.period
-    if key in schedule.planted or position.carried_lines or schedule.restored:
+    said = f"statement: {position}. It exits {code} with {shown}"
+    assert code != 2, said
+    invoiced = sum(invoice["total"] for invoice in paid.invoices)
+    assert (code, int(shown["invoiced"])) == (int(shown["total"]) != invoiced, invoiced), said
+    assert abs(int(shown.get("owed", 0)) - position.owed) <= position.slack, said
+    if not position.carried_in:
+        assert int(shown["net"]) == invoiced + paid.collected - paid.refunded - paid.by_hand, said
+    if any(use.request.weight > 1 for use in bill.uses) != shown.get("estimated", False):
+        raise AssertionError(f"{said}, though its requests are {schedule.books.requests}")
+    if key in schedule.planted or schedule.restored:
         return
-    if position.paid.usage == position.bill.usage and not position.bill.discount:
+    assert abs(sum(int(line["amount"]) for line in shown["lines"]) - paid.usage) <= 1, said
+    if _was_on_time(schedule, position) and not position.carried_in:
         quantities, right = Counter(), Counter()
         for line in shown["lines"]:
             quantities[line["model"], line["measure"]] += int(line["quantity"])
-        for use, _ in position.bill.charged:
+        for use in bill.uses:
             right[use.model, use.measure] += use.quantity
-        if not position.excess:
-            assert (code, int(shown["total"])) == (0, invoiced), said
-        if schedule.delivered.get(key) == position.bill.lines:
-            assert quantities == right, f"{said}, for {right}"
-        assert sum(int(line["amount"]) for line in shown["lines"]) == position.bill.usage, said
-        schedule.seen["statement"] += 1
+        assert quantities == right, f"{said}, for {right}"
+        if not bill.allowance or key in schedule.payments().allowances:
+            assert code == 0, said
+        schedule.seen["statement, line by line"] += 1
+    schedule.seen["statement"] += 1
 
 
 def reconcile(schedule, positions, *, settled):

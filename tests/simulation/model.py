@@ -66,6 +66,10 @@ class Bill:
     discount: Decimal = Decimal(0)
 
     @property
+    def uses(self):
+        return [use for use, _ in self.charged]
+
+    @property
     def exact(self):
         return sum(self.lines.values()) - self.discount
 

@@ -56,7 +56,7 @@ class Schedule:
         self.forgiven = Counter()  # (customer, period) -> cents
         self.adjusted = set()  # customer, period and model
         self.planted = set()  # customer and period
-        self.delivered = {}  # (customer, period) -> its lines, at a run in time for the invoice
+        self.delivered = {}  # (customer, period) -> its uses, at a run in time for the invoice
         self.backup = None
         self.closed = self.remapped = self.restored = False
         self.recovered_at = 0
@@ -170,7 +170,7 @@ class Schedule:
             unsure = self.unsure()
             for (customer, period), bill in self.bills().items():
                 if customer not in unsure and self.now < self.books.period(period)[1] + HOUR / 2:
-                    self.delivered[customer, period] = bill.lines
+                    self.delivered[customer, period] = bill.uses
 
     def struggle(self, trouble, outage, runs):
         self.cron.struggle(trouble, outage, runs)
@@ -294,6 +294,10 @@ class Schedule:
         words = "adjust", *words, "--yes"
         interrupted = self._interrupt(words, interrupt)
         code, answer = self.tollbook(*words)
+        if code == 2 and interrupted:  # meanwhile, the invoice began to close
+            self.stack.clock.advance(2 * HOUR)
+            code, answer = self.tollbook(*words)
+        self.cron.ran_at = 0
         if code == 2 and not interrupted:
             self.seen[f"{name} refused: {checks.gist(answer)}"] += 1
             return False
@@ -337,7 +341,8 @@ class Schedule:
             return
         checks.statement(self, before)
         checks.reconcile(self, before, settled=False)
-        if not (status.get("owed") or self.planted or status["in_doubt"]):
+        owed = status.get("owed") or any(abs(each.owed) > each.slack for each in before.values())
+        if not (owed or self.planted or status["in_doubt"]):
             return
         # An invoice that Stripe has not made may still come, for three days.
         missing = [key[1] for key, each in before.items() if each.owed and not each.paid.invoices]
@@ -345,7 +350,8 @@ class Schedule:
             patience = self.books.period(max(missing))[1] + 3 * DAY + HOUR
             self.stack.clock.set(max(self.now, patience))
         commands = [("--settle", *["--write-off"] * write_off)]
-        if not (status.get("owed") or status["in_doubt"]) and self.stack.chance.random() < 0.5:
+        astray = {key for key, each in before.items() if each.owed} <= self.planted
+        if self.planted and astray and not status["in_doubt"] and self.stack.chance.random() < 0.4:
             commands, write_off = self._planted_invoices(), True
         for how in commands:
             words = "adjust", *how, "--yes"
