@@ -7,7 +7,9 @@ from decimal import Decimal
 from functools import cached_property
 
 from providers.client import retrieved
+from reporter.credit.packs import INVOICED_WITHIN
 from reporter.delivery.stranding import PATIENCE
+from reporter.periods import DAY, MINUTE
 from reporter.rating import credit
 from reporter.rating.amounts import whole
 from reporter.subscriptions import WAITING, subscription_at
@@ -63,6 +65,13 @@ class Bill:
         now = self.records.now
         overdue = now >= self.records.closes_at(self.period) + PATIENCE
         return overdue or self.cancelled or (bool(self.found) and now >= self.period.end)
+
+    @property
+    def awaited_until(self) -> int | None:
+        """Until when Stripe may still make an invoice that is overdue."""
+        patience = self.period.end + INVOICED_WITHIN - DAY + 15 * MINUTE
+        missing = self.usage and not self.invoices and not self.cancelled
+        return patience if missing and self.records.now < patience else None
 
     @cached_property
     def cancelled(self) -> bool:

@@ -157,10 +157,11 @@ def _refunds(
         more = [piles.of_charge(records, row) for row in some if row in new]
         standing = Standing(bill_of(records, period, customer), more)
         waits = standing.owed < 0 and -standing.owed == standing.refund.later
-        if standing.known and standing.owed <= 0 and (more or not waits):
+        final = standing.known and not standing.bill.awaited_until
+        if final and standing.owed <= 0 and (more or not waits):
             yield Settlement(standing)
         elif more:
-            when = "" if standing.known else ", once the period's invoice has closed"
+            when = "" if final else ", once the period's invoice has closed"
             notes.append(
                 f"No event can carry the change to {period.label}, so it is owed: settle it with "
                 f"`tollbook adjust --settle`{when}."

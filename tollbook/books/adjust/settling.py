@@ -7,8 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from reporter.charging.book import identifier
-from reporter.credit.packs import INVOICED_WITHIN
-from reporter.periods import DAY, MINUTE
+from reporter.periods import MINUTE
 from reporter.sources.analytics import RETENTION
 from reporter.watching.customers import look_at
 from tollbook.books import piles
@@ -131,9 +130,7 @@ def _obstacle(found: Settlement) -> str | None:
         return (
             f"Usage of {whose} is pending in Stripe, which puts it on the customer's next invoice."
         )
-    patience = bill.period.end + INVOICED_WITHIN - DAY + 15 * MINUTE
-    awaited = bill.usage and not bill.invoices and not bill.cancelled
-    if found.method == "invoice" and awaited and bill.records.now < patience:
+    if (patience := bill.awaited_until) and found.method != "write_off":
         return (
             f"Stripe may still make the invoice of {whose}: run this again after "
             f"{minute(patience)} UTC."
