@@ -74,16 +74,20 @@ class Standing:
 
     @cached_property
     def settled(self) -> Settled:
-        """Stripe is asked only if there may have been something to settle."""
         bill = self.bill
-        if not (bill.settled or self._aside or self._payable(self._aside) != self._borne):
+        if not self._had_difference:
             return Settled()
         return Reader(bill.records).settled(bill.period, bill.customer)
 
     @cached_property
+    def _had_difference(self) -> bool:
+        """Stripe is asked about settlements only if there may have been something to settle."""
+        return bool(self.bill.settled or self._aside or self._payable(self._aside) != self._borne)
+
+    @cached_property
     def elsewhere(self) -> list[CreditNote]:
         """The period's credit notes that are not on its own invoices."""
-        others = (*self.settled.invoices, *(self._carriers if self._aside else ()))
+        others = (*self.settled.invoices, *(self._carriers if self._had_difference else ()))
         own = {note for invoice in self.settled.invoices for note in invoice.notes}
         start = self.bill.period.key
         return [n for i in others for n in i.notes if n in own or n.period == start]
