@@ -223,12 +223,20 @@ def holds(schedule, status):
     for hold in status["holds"]:
         shown[hold["organization"], hold["model"]].add(hold["reason"])
     for key in sorted({*right, *shown}):
-        if key[0] not in books.payers and schedule.story.read_sampling > 1:
-            continue  # nobody knows that name, to ask for it alone
+        if _may_be_unseen(schedule, key[0]) and not shown[key]:
+            continue
         assert shown[key] and shown[key] <= right[key], (
             f"held: {key} should be held for {right[key] or 'nothing'}, not {shown[key]}"
         )
         schedule.seen["hold"] += 1
+
+
+def _may_be_unseen(schedule, organization):
+    """In a sample, the reporter can find only the organizations that it knows to ask for."""
+    sampled = schedule.story.read_sampling > 1 or any(r.weight > 1 for r in schedule.books.requests)
+    return sampled and organization in {r.organization for r in schedule.books.requests} - {
+        *schedule.books.payers
+    }
 
 
 def balances(schedule):
@@ -337,10 +345,11 @@ def statement(schedule, positions):
     if key in schedule.planted or schedule.restored:
         return
     assert abs(sum(int(line["amount"]) for line in shown["lines"]) - paid.usage) <= 1, said
-    if _was_on_time(schedule, position) and not position.carried_in:
+    if _was_on_time(schedule, position):
         quantities, right = Counter(), Counter()
-        for line in shown["lines"]:
-            quantities[line["model"], line["measure"]] += int(line["quantity"])
+        for line in shown["days"]:
+            if line["kind"] == "usage":
+                quantities[line["model"], line["measure"]] += int(line["quantity"])
         for use in bill.uses:
             right[use.model, use.measure] += use.quantity
         assert quantities == right, f"{said}, for {right}"
@@ -364,14 +373,17 @@ def reconcile(schedule, positions, *, settled):
         code, answer = _reconciled(schedule, period)
         said = f"exits {code} where {'; '.join(map(str, some))}. It says {_findings(answer)}"
         owed = _owed(answer)
-        # A planted fault that cost nobody a cent is a finding all the same.
-        harmless = any(start == period for _, start in schedule.planted) and (
-            not settled or all(abs(Decimal(each["amount"])) < 2 for each in answer["unexplained"])
-        )
+        # A meter that is off is a finding until it is settled, even if it cost nobody a cent.
+        astray = schedule.restored or any(start == period for _, start in schedule.planted)
+        harmless = [
+            (astray and (not settled or abs(Decimal(each["amount"])) < 2))
+            or _may_be_unseen(schedule, each["organization"])
+            for each in answer["unexplained"]
+        ]
         if any(abs(position.owed) > position.slack for position in some):
             assert code == 1, f"reconcile passes wrong money: it {said}"
             schedule.seen["reconcile failed rightly"] += 1
-        elif not harmless and (settled or not owed):
+        elif not (harmless and all(harmless)) and (settled or not owed):
             assert code == 0, f"reconcile fails right money: it {said}"
             schedule.seen["reconcile passed rightly"] += 1
         for position in some if "owed" in answer else ():

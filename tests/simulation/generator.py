@@ -138,6 +138,8 @@ class _Author:
         if self.has("aliases", 0.5):
             model, name = self.history[-1].find("latest") or model, "latest"
         numbers = catalogs.numbers(chance, model, self.features)
+        if name == "latest" and "unmapped" in self.features:  # it may come to mean any model
+            numbers = {n: count for n, count in numbers.items() if not n.startswith("cache")}
         if "audio" in numbers:
             feature = "rare" if self.has("unpriced", 0.3) else chance.choice(["", "speakers"])
         elif self.has("unpriced", 0.2):

@@ -197,6 +197,7 @@ class Schedule:
         if fault == "foreign":
             payload = {"stripe_customer_id": event.customer, "value": str(event.value)}
             sent = {"event_name": "ai_usage", "payload": payload | event.dimensions}
+            sent["timestamp"] = event.timestamp
             stripe.call("POST", "/v1/billing/meter_events", sent)
         else:
             (stripe.double_event if fault == "doubled" else stripe.lose_event)(event.identifier)
@@ -342,7 +343,7 @@ class Schedule:
         checks.statement(self, before)
         checks.reconcile(self, before, settled=False)
         owed = status.get("owed") or any(abs(each.owed) > each.slack for each in before.values())
-        if not (owed or self.planted or status["in_doubt"]):
+        if not (owed or self.planted or self.restored or status["in_doubt"]):
             return
         # An invoice that Stripe has not made may still come, for three days.
         missing = [key[1] for key, each in before.items() if each.owed and not each.paid.invoices]
