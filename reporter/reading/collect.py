@@ -35,6 +35,9 @@ async def collect(run: Run, *, until_now: bool = False) -> None:
                 return
             # New windows go first, so that looking for late rows cannot delay the bill.
             await reader.read("basis = ''")
+            if reader.interrupted:
+                # Its first part is older than the census, and must not pass for the answer to it.
+                await reader.read("basis != ''")
             await find_late_rows(run, reader.source, reader.organizations)
             await reader.read("basis != ''")
     finally:
@@ -57,6 +60,10 @@ class _Reader:
         self._unflushed = 0
         self._finished: list[Window] = []
         self._statuses: set[str] = set()
+
+    @property
+    def interrupted(self) -> bool:
+        return bool(self._jobs)
 
     async def _spend_query(self) -> None:
         limits = self.run.budget.limits
