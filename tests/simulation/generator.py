@@ -114,9 +114,11 @@ class _Author:
             if not self.has("outages", 0.4):
                 self.run()
             self.now += 1
-            # A restore would undo these too, and the operator would have to repeat them.
+            # The operator would repeat what a restore undoes, but Stripe remembers a settlement.
             if not restore[0] <= turn < restore[1]:
                 self.operate()
+            elif self.has("outages", 0.3):
+                self.add("settle_early")
             if turn + 1 == restore[1]:
                 self.add("restore")
 
