@@ -224,5 +224,5 @@ def _plain(found: PricingPlanSubscription) -> Subscription:
         found.pricing_plan_version,
         found.billing_cadence,
         found.servicing_status,
-        billed.since if billed else None,
+        billed.since if billed and billed.until is None else None,
     )
