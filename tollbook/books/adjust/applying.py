@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import stripe
 
-from providers.client import explain
+from providers.client import Refusal, explain
 from reporter.charging.accounts import Accounts
 from reporter.charging.upgrade import upgraded
 from reporter.delivery.comparing import compare_totals
@@ -100,7 +100,7 @@ def apply(records: Records, request: Request, shown: Plan) -> Outcome:
             if fresh.known and (request.settle or fresh.owed <= 0):
                 try:
                     made += settling.settle(work, Settlement(fresh, request.write_off), request)
-                except stripe.InvalidRequestError as error:
+                except (stripe.InvalidRequestError, Refusal) as error:
                     whose = f"{each.organization} for {each.bill.period.label}"
                     failed.append(f"What is owed to or by {whose} stays owed. {explain(error)}")
         return Outcome(uncancelled, made, failed)
