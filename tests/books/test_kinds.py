@@ -1,11 +1,15 @@
 """Details, counts, variants and context bands, from Analytics Engine's columns to the invoice."""
 
+import hashlib
+
 import pytest
 
 from reporter.manifest import default_settings
 from reporter.rating.kinds import DETAILS
 from reporter.sources.analytics import NAME_CHARACTERS
 from tests.books.office import COLUMNS, data
+from tests.review.rates import catalog
+from tollbook.review.ledger import LedgerUsage
 
 MORE = ("cache_write_1h", "reasoning", "input_audio", "cached_audio", "output_image", "search")
 MAPPED = COLUMNS | {"variant": "blob5"} | {name: f"double{n}" for n, name in enumerate(MORE, 8)}
@@ -126,3 +130,25 @@ def test_a_query_for_every_column_and_many_thresholds_leaves_room_for_names(empt
     empty.catch_up()
     assert max(map(len, empty.box.analytics.queries)) < 10_000 - NAME_CHARACTERS
     assert empty.billed("a") == [100]
+
+
+def test_a_reading_without_a_variant_keeps_its_id(empty):
+    empty.deploy(EVERYTHING, columns=MAPPED).subscribe("a")
+    for variant in "", "default", "batch":
+        use(empty, 1, variant=variant)
+    empty.catch_up()
+    ids = dict(empty.rows("SELECT variant, id FROM readings"))
+    digest = hashlib.sha256(b"a\0acme\0chat\0\0" + b"0").hexdigest()[:24]
+    assert {variant: digest in each for variant, each in ids.items()} == {"": True, "batch": False}
+
+
+def test_diff_prices_the_variants_and_counts_in_the_ledger(empty):
+    empty.deploy(EVERYTHING, columns=MAPPED).subscribe("a")
+    use(empty, 100, search=2)
+    use(empty, 100, search=2, variant="batch")
+    empty.catch_up()
+    text = f"provider: acme\nmodels:\n{EVERYTHING}"
+    old, new = (catalog(text.replace("-50%", change)) for change in ("-50%", "-25%"))
+    usage = LedgerUsage.read(empty.d1.query, empty.clock.now(), old.plan)
+    earned = [sum(line.amount for line in usage.bill(rates).lines) for rates in (old, new)]
+    assert earned == [400 + 200, 400 + 300]

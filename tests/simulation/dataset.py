@@ -10,12 +10,14 @@ from tollbook.sandbox.cloudflare.dialect import translate
 from tollbook.sandbox.wire import Response
 
 NUMBERS = ("input", "output", "compute", "cached_input", "cache_write", "audio", "characters")
+NUMBERS += ("cache_write_1h", "reasoning", "input_audio", "cached_audio", "output_image", "search")
 COLUMNS = {
     "organization": "index1",
     "provider": "blob1",
     "model": "blob2",
     "features": "blob3",
     "status": "blob4",
+    "variant": "blob5",
     **{name: f"double{n}" for n, name in enumerate(NUMBERS, 1)},
 }
 
@@ -36,7 +38,7 @@ def point(request):
         request.numbers.get(name, 0) / (1000 if name in ("compute", "audio") else 1)
         for name in NUMBERS
     ]
-    return (PROVIDER, request.model, request.feature, request.status), doubles
+    return (PROVIDER, request.model, request.feature, request.status, request.variant), doubles
 
 
 class Dataset:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 
 from tests.simulation import catalogs
+from tests.simulation.kinds import with_kinds
 from tests.simulation.model import Request
 from tests.simulation.rates import Rates
 from tests.simulation.story import Opening, Step, Story
@@ -21,6 +22,7 @@ KINDS = {
 FEATURES = tuple(feature for kind in KINDS.values() for feature in kind)
 # The first period of each interval ends at this midnight, a Monday's and a month's first.
 MIDNIGHT = int(datetime(2027, 2, 1, tzinfo=UTC).timestamp())
+RETOLD = 1200  # from this seed on, every third story has token details, a count and variants
 _STATUSES = ("error", "failed", "failure", "ERROR", " Failed ", "499", "500", "200", "ok", "odd")
 _NAMES = ("Müller", "O'Hara & Co", "org#42")
 
@@ -31,7 +33,8 @@ def generate(seed, allowed=FEATURES):
     features = {name for name in FEATURES if chance.random() < share and name in allowed}
     if "faults" in allowed and chance.random() < 0.3:
         features.add("faults")
-    return _Author(chance, frozenset(features)).story()
+    story = _Author(chance, frozenset(features)).story()
+    return with_kinds(story, chance) if seed >= RETOLD and not seed % 3 else story
 
 
 class _Author:

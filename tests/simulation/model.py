@@ -15,6 +15,7 @@ from tests.simulation.rates import Price, flat
 FAILED = ("error", "failed", "failure")
 ABSURD = 10**12
 _TOKENS = ("input", "output", "cached_input", "cache_write")
+_DETAILS = ("cache_write_1h", "reasoning", "input_audio", "cached_audio", "output_image")
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Request:
     status: str = ""
     weight: int = 1  # how many requests this stored one stands for
     delay: int = 0  # until a query can see it
+    variant: str = ""
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,7 @@ class Books:
                 parts = _cut(request, model)
             prices = billed_prices(rates, model)
             for part in list(parts):
-                if (measure := _measure(part, prices)) in prices:
+                if (measure := _varied(_measure(part, prices), request, model, prices)) in prices:
                     quantity = parts.pop(part) * request.weight
                     place = request, customer, period, model.name, measure
                     version = self._version(min(since, end - 1))
@@ -221,13 +223,15 @@ class Books:
             return "missing_column"
         if request.feature and f"audio+{request.feature}" not in model.prices:
             return "unknown_feature"
+        if _variant(request) not in ("", *model.variants):
+            return "unknown_variant"
         return None
 
 
 def billed_prices(rates, model):
     """What the customer pays for each measure, after blending, markup and overhead."""
     prices = dict(model.prices)
-    for suffix in ("", "_long"):
+    for suffix in ("", "_long", "_long2"):
         if model.blend and f"input{suffix}" in prices:
             (into,), (out,) = (prices.pop(name + suffix).cents for name in ("input", "output"))
             if model.blend == "higher":
@@ -235,6 +239,11 @@ def billed_prices(rates, model):
             else:
                 share = Decimal(model.blend) / 100
                 prices[f"tokens{suffix}"] = flat(into * share + out * (1 - share))
+    standard = {measure: price for measure, price in prices.items() if "+" not in measure}
+    for name, how in model.variants.items():
+        if isinstance(how, int):
+            how = {m: price.times(1 + Decimal(how) / 100) for m, price in standard.items()}
+        prices |= {f"{m}@{name.replace('+', '@')}": price for m, price in how.items()}
     factor = 1 + Decimal(rates.markup) / 100
     return {
         measure: price.times(factor, model.overhead if _is_tokens(measure) else 0)
@@ -247,7 +256,7 @@ def half_up(cents):
 
 
 def _is_tokens(measure):
-    return measure.removesuffix("_long") in ("tokens", *_TOKENS)
+    return measure.partition("@")[0].partition("_long")[0] in ("tokens", *_TOKENS, *_DETAILS)
 
 
 def _in_force(history, moment):
@@ -260,12 +269,21 @@ def _cut(request, model):
     if not model.cache_apart:
         parts["input"] -= parts["cached_input"] + parts["cache_write"]
     context = parts["input"] + parts["cached_input"] + parts["cache_write"]
+    if not model.cache_apart:
+        parts["input_audio"] -= parts["cached_audio"]
+    parts["input"] -= parts["input_audio"]
+    parts["cached_input"] -= parts["cached_audio"]
+    parts["cache_write"] -= parts["cache_write_1h"]
+    if "reasoning" not in model.prices:
+        parts["reasoning"] = 0
+    parts["output"] -= parts["reasoning"] + parts["output_image"]
     for name in _TOKENS[2:]:
         if name not in model.prices:
             parts["input"] += parts.pop(name)
     if model.long_above and context > model.long_above:
+        band = "_long2" if context > (model.longer_above or math.inf) else "_long"
         for name in _TOKENS:
-            parts[f"{name}_long"] = parts.pop(name, 0)
+            parts[name + band] = parts.pop(name, 0)
     if model.block:
         parts["audio"] = math.ceil(parts["audio"] / model.block) * model.block
     if request.feature:
@@ -278,6 +296,18 @@ def _cut(request, model):
 def _measure(part, prices):
     blended = part.replace("output", "input").replace("input", "tokens")
     return blended if blended in prices else part
+
+
+def _variant(request):
+    return "+".join(sorted({*request.variant.lower().split(",")} - {"", "default"}))
+
+
+def _varied(measure, request, model, prices):
+    """A variant's own price if it has one. None where the model does not list the variant."""
+    if not (variant := _variant(request)) or "+" in measure:
+        return measure
+    own = f"{measure}@{variant.replace('+', '@')}"
+    return None if variant not in model.variants else own if own in prices else measure
 
 
 def _charge(price, before, after, total):

@@ -14,6 +14,7 @@ _UNITS = {
     "audio": "millisecond",
     "characters": "character",
     "requests": "request",
+    "search": "unit",
 }
 
 
@@ -42,6 +43,8 @@ class Model:
     block: int | None = None  # milliseconds of audio
     overhead: Decimal = Decimal(0)  # on each token
     dated: tuple[int, dict[str, Price]] | None = None
+    longer_above: int | None = None
+    variants: dict[str, int | dict[str, Price]] = field(default_factory=dict)  # percent, or prices
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,9 @@ def files(rates, billing, interval):
 
 def _model(model):
     entry = _prices(model, model.prices)
+    for name, how in model.variants.items():
+        written = f"{how}%" if isinstance(how, int) else _prices(model, how)
+        entry.setdefault("variants", {})[name] = written
     if model.aliases:
         entry["aliases"] = model.aliases
     if "input" in model.prices:
@@ -109,6 +115,12 @@ def _prices(model, prices):
         written = _price(price, _UNITS.get(base, "token"))
         if feature:
             entry.setdefault("features", {})[feature] = written
+        elif measure == "search":
+            entry["counts"] = {measure: written}
+        elif "_long" in measure and model.longer_above:
+            bands = [{"above": str(n)} for n in (model.long_above, model.longer_above)]
+            name, _, second = measure.partition("_long")
+            entry.setdefault("long_context", bands)[bool(second)][name] = written
         elif measure.endswith("_long"):
             long = entry.setdefault("long_context", {"above": f"{model.long_above} tokens"})
             long[measure.removesuffix("_long")] = written
