@@ -152,3 +152,16 @@ def test_diff_prices_the_variants_and_counts_in_the_ledger(empty):
     usage = LedgerUsage.read(empty.d1.query, empty.clock.now(), old.plan)
     earned = [sum(line.amount for line in usage.bill(rates).lines) for rates in (old, new)]
     assert earned == [400 + 200, 400 + 300]
+
+
+def test_more_cached_tokens_than_input_holds_those_requests_alone(empty):
+    prices = "{input: 2.50 per 1M tokens, cached_input: 1.25 per 1M tokens}"
+    empty.deploy(f"  chat: {prices}", columns=MAPPED).subscribe("a")
+    for _ in range(10):
+        use(empty, 100_000)
+        use(empty, 50, cached_input=90_000)
+    empty.catch_up()
+    assert empty.rows("SELECT reason, requests FROM readings WHERE invalid") == [
+        ("invalid_value", 10)
+    ]
+    assert empty.billed("a") == [250]

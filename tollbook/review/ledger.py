@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
-from reporter.rating.kinds import CACHED
 from reporter.rating.parts import AS_READ, Cutter, Sum
 from reporter.rating.prices import Usage, named, price
 from tollbook.catalog import money, pricing
@@ -116,11 +115,6 @@ class LedgerUsage:
                 subject = f"{total.provider}/{cutter.model['model']}"
                 self.caveats.add(f"Estimate for {subject}: the ledger did not record {lacks}.")
             basis |= lacking
-        if cutter and (unread := cutter.lacks(basis, ()) - {*CACHED}):
-            self.caveats.add(
-                f"Estimate for {total.provider}/{cutter.model['model']}: the ledger did not record "
-                f"{', '.join(sorted(unread))}, which counts as zero."
-            )
         features = named(total.features)
         requests = int(sums["requests"])
         logged = total.provider, total.model, features, total.validity
