@@ -179,8 +179,9 @@ def test_the_largest_diff_and_preview_fit_in_a_comment(tmp_path):
 
 def test_one_issue_is_open_while_upstream_differs(project, github, runner):
     states = []
-    for prices in OPENAI, DEARER, DEARER, OPENAI:
-        commit(project, prices)
+    model = "provider: openai\nmodels:\n  tts-1: {characters: %d per 1M characters}\n"
+    for dollars in 15, 16, 16, 15:
+        commit(project, model % dollars)
         job = run_job(project, "rates-daily.yml", "upstream", {"vars.PULUMI_STACK": "dev"}, runner)
         assert job.failed == [], job.log
         states.append([issue.get("state", "open") for issue in github.issues])

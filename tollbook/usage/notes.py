@@ -151,7 +151,7 @@ class Tally:
                 fate = "held" if held else f"billed as ordinary {whole} tokens"
                 message = f"{total:,} {kind.meaning} are {fate}: their model has no `{name}` price."
             else:
-                message = f"The count {name} ({total:,}) is held: its model has no such price in `counts`."
+                message = f"The count {name} ({total:,}) is held: it has no price in `counts`."
             yield Note("unpriced", name, total, message)
 
     def _cache(self, catalog: Catalog | None) -> Iterator[Note]:
