@@ -51,7 +51,7 @@ class UsageLine(NamedTuple):
     start: int
     end: int
     amount: int
-    draft: bool
+    state: Literal["pending", "draft", "final"]
 
 
 class MeterEvent(NamedTuple):
@@ -209,13 +209,13 @@ class StripeApi:
             if invoice["lines"]["has_more"]:
                 lines = [n async for n in self._list(f"/v1/invoices/{invoice['id']}/lines", {})]
             for line in filter(self._is_usage, lines if invoice["status"] != "void" else ()):
-                draft = invoice["status"] == "draft"
-                found.append(UsageLine(**line["period"], amount=line["amount"], draft=draft))
+                state: Any = "draft" if invoice["status"] == "draft" else "final"
+                found.append(UsageLine(**line["period"], amount=line["amount"], state=state))
         # A pause leaves the usage before it for the next invoice.
         pending = {"customer": customer, "pending": "true"}
         async for item in self._list("/v1/invoiceitems", pending):
             if self._is_usage(item):
-                found.append(UsageLine(**item["period"], amount=item["amount"], draft=False))
+                found.append(UsageLine(**item["period"], amount=item["amount"], state="pending"))
         return found
 
     def _is_usage(self, line: Mapping[str, Any]) -> bool:

@@ -62,10 +62,10 @@ def of_price(customer: str, found: Mapping[str, Any], price: str) -> Subscriptio
     elif status == "paused":
         paused = (found.get("status_details") or {}).get("paused") or {}
         until = paused.get("transitioned_at") or began
-    anchor = _anchor(interval, found["billing_cycle_anchor"])
+    anchor = _anchor(interval, price_anchor(found, interval))
     # Stripe keeps no record of a restart, but for a new anchor or a period that began out of turn.
-    if anchor is not None and anchor <= began:
-        since = max(since, anchor)
+    if anchor is not None and found["billing_cycle_anchor"] <= began:
+        since = max(since, found["billing_cycle_anchor"])
     if cycle(interval, anchor, began)[0] != began:
         since = max(since, began)
     return Subscription(customer, min(since, until or since), until, anchor, status, found["id"])
@@ -82,18 +82,29 @@ def of_plan(
     until = None if status == "active" else from_iso(times[f"{status}_at"])
     if status == "active" and found.get("collection_status") in IN_ARREARS:
         status = found["collection_status"]
-    anchor = _cadence_anchor(cadence["billing_cycle"]) if cadence else None
+    days = cadence and cadence["billing_cycle"]
+    anchor = _anchor(days["type"], cadence_anchor(days)) if days else None
     return Subscription(customer, since, until, anchor, status, found["id"])
 
 
-def _cadence_anchor(billing_cycle: Mapping[str, Any]) -> int | None:
+def price_anchor(found: Mapping[str, Any], interval: str) -> int:
+    """When a period of a v1 subscription begins. Its own anchor may be the 30th for the 31st."""
+    at = datetime.fromtimestamp(found["billing_cycle_anchor"], UTC)
+    day = (found.get("billing_cycle_anchor_config") or {}).get("day_of_month", 0)
+    if day <= at.day:
+        return int(at.timestamp())
+    month = at.month if interval == "year" else 1
+    return int(at.replace(year=2024, month=month, day=1).timestamp() + (day - 1) * DAY)
+
+
+def cadence_anchor(billing_cycle: Mapping[str, Any]) -> int:
     interval = billing_cycle["type"]
     day = {name: value for name, value in billing_cycle[interval].items() if value}
     time = {name: day["time"].get(name) or 0 for name in ("hour", "minute", "second")}
     month = day.get("month_of_year", 1) if interval == "year" else 1
     # 2024 has a 29 February, and began on a Monday.
     first = int(datetime(2024, month, day.get("day_of_month", 1), **time, tzinfo=UTC).timestamp())
-    return _anchor(interval, first + (day.get("day_of_week", 1) - 1) * DAY)
+    return int(first + (day.get("day_of_week", 1) - 1) * DAY)
 
 
 def _anchor(interval: str, moment: int) -> int | None:

@@ -11,7 +11,7 @@ from providers.client import digest, once
 from providers.subscribers import paying, prepriced
 from providers.subscribers.common import FIRST_MONDAY
 from providers.subscribers.paying import Arrangement
-from reporter.periods import DAY
+from reporter.subscriptions import cadence_anchor
 
 _AUTOMATIC = {"tax": {"type": "automatic"}}
 _sharing = Lock()
@@ -51,14 +51,7 @@ def choose(
 
 def anchor_of(cadence: Cadence) -> int:
     """A moment at which one of its periods would begin."""
-    cycle = cadence.billing_cycle.to_dict()
-    given = cycle[cycle["type"]]
-    day = given.get("day_of_month") or given.get("day_of_week") or 1
-    month = given["month_of_year"] if cycle["type"] == "year" else 1
-    # 2024 began on a Monday, and had a 29 February.
-    midnight = int(datetime(2024, month, 1, tzinfo=UTC).timestamp()) + (day - 1) * DAY
-    time = given["time"]
-    return int(midnight + time["hour"] * 3600 + time["minute"] * 60 + (time.get("second") or 0))
+    return cadence_anchor(cadence.billing_cycle.to_dict())
 
 
 def days_until_due(client: StripeClient, cadence: Cadence) -> int | None:

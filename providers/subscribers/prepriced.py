@@ -11,8 +11,8 @@ from providers.client import Refusal, answered_at, metadata, once
 from providers.subscribers import paying
 from providers.subscribers.common import FIRST_MONDAY, Subscription, move_each
 from providers.subscribers.paying import Arrangement
-from reporter.periods import DAY, cycle
-from reporter.subscriptions import of_price
+from reporter.periods import cycle
+from reporter.subscriptions import of_price, price_anchor
 
 # Metadata. On the metered price: the price of the fixed fee. On a fee's price: the metered price.
 FEE_PRICE = "tollbook_fee_price"
@@ -173,13 +173,7 @@ def _cycle(interval: str, anchor: int, now: int) -> dict[str, Any]:
 
 
 def _anchor(found: stripe.Subscription) -> int:
-    at = datetime.fromtimestamp(found.billing_cycle_anchor, UTC)
-    config = found.to_dict().get("billing_cycle_anchor_config")
-    if config and config["day_of_month"] > at.day:
-        month = at.month if _runs_by(found, "year") else 1
-        first = int(at.replace(year=2024, month=month, day=1).timestamp())
-        return int(first + (config["day_of_month"] - 1) * DAY)
-    return found.billing_cycle_anchor
+    return price_anchor(found.to_dict(), "year" if _runs_by(found, "year") else "month")
 
 
 def _has(found: stripe.Subscription, plan_id: str) -> bool:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -89,7 +89,12 @@ class Book:
     async def load_periods(self, moments: Iterable[tuple[str, int]]) -> None:
         moments = set(moments)
         await self._accounts.load_customers(customer for customer, _ in moments)
-        bounds = {(customer, *self.bounds(customer, at)): at for customer, at in moments}
+        await self.load_bounded((customer, *self.bounds(customer, at)) for customer, at in moments)
+
+    async def load_bounded(self, periods: Iterable[Sequence[Any]]) -> None:
+        """By customer, start and end: after a new billing day, a moment may be in two periods."""
+        bounds = set(map(tuple, periods))
+        await self._accounts.load_customers(customer for customer, _, _ in bounds)
         if not (wanted := sorted(each for each in bounds if each[:2] not in self.periods)):
             return
         for n, granted, *row in await self._run.ledger.select(
@@ -102,7 +107,7 @@ class Book:
         ):
             customer, start, until = wanted[n]
             period = Period.read(row) if row[0] is not None else Period(customer, start, until)
-            since = self._accounts.subscription(customer, bounds[wanted[n]]).since
+            since = self._accounts.subscription(customer, start).since
             planned = credit.allowance(self._run.allowances, start, until, since)
             period.allowance = planned if granted is None else granted
             self.periods[customer, start] = period

@@ -47,7 +47,8 @@ class Router:
         own = charge
         if (charge.timestamp, charge.carried, charge.reason) != (min(stamp, end - 1), 0, None):
             own = charge._replace(timestamp=min(stamp, end - 1), carried=0, reason=None)
-        if charge.window_end <= run.restored and charge.kind != "adjustment":
+        lost = max(charge.window_end, subscription.since) <= run.restored
+        if lost and charge.kind != "adjustment":
             # It may have been sent before the ledger was restored. Stripe's totals will tell.
             return own._replace(status=Status.SENT, reason="restored")
         if subscription.ended(max(stamp, run.began)) or abs(charge.value) > MAX_VALUE:
@@ -57,7 +58,7 @@ class Router:
                 return self._event(own)
             later = min(run.began, end - 1)
             same_line = run.history.counted_since(stamp, end, later) == stamp
-            if same_line or self._priced_alike(charge):
+            if same_line or (charge.value >= 0 and self._priced_alike(charge)):
                 return self._event(own._replace(timestamp=later, carried=1))
         elif self._may_carry(charge):
             return self._event(own._replace(timestamp=max(stamp, run.began), carried=1))

@@ -91,17 +91,17 @@ async def _record(run: Run, grants: list[tuple[str, int, int, str]]) -> None:
 async def close_periods(run: Run, accounts: Accounts) -> None:
     """An allowance that Stripe did not have by the period's end is owed to the customer."""
     ended = await run.ledger.select(
-        ("p.customer", "start", "stripe_grant_id IS NOT NULL"),
+        ("p.customer", "start", "until", "stripe_grant_id IS NOT NULL"),
         f"""periods p INDEXED BY periods_open LEFT JOIN allowances a ON a.customer = p.customer
             AND period_start = start WHERE closed = 0 AND until <= ? LIMIT {PAGE}""",
         run.began,
     )
     run.may("close", len(ended) < PAGE)
     book = Book(run, accounts)
-    await book.load_periods((customer, start) for customer, start, _ in ended)
+    await book.load_bounded(row[:3] for row in ended)
     found = []
-    for customer, start, granted in ended:
-        period = book.period(customer, start)
+    for customer, start, _, granted in ended:
+        period = book.periods[customer, start]
         if period.allowance and not granted:
             if not run.may("close"):
                 break

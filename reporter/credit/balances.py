@@ -10,6 +10,7 @@ from typing import Any
 from reporter.charging.accounts import Accounts
 from reporter.charging.book import Book
 from reporter.context import Run
+from reporter.credit.packs import INVOICED_WITHIN
 from reporter.ledger.store import PAGE
 from reporter.ledger.tallies import Period
 from reporter.periods import DAY
@@ -30,12 +31,13 @@ _STALE = f"""WITH stale AS (SELECT organization_id AS name, stale, blocked,
             ORDER BY since DESC LIMIT 1), '') AS payer
         FROM balances WHERE stale > 0 AND organization_id > ?1 ORDER BY 1 LIMIT {PAGE})
     SELECT name, stale, blocked, payer, coalesce(c.packs, '{{}}') AS packs,
-        coalesce(c.coupon, '[]') AS coupon,
+        coalesce(c.invoiced, '[]') AS invoiced, coalesce((SELECT terms FROM coupons
+            WHERE customer = payer ORDER BY since DESC LIMIT 1), '[]') AS coupon,
         (SELECT json_group_array(json_array(day, amount_e4)) FROM spend
             WHERE organization = name AND day >= 0 + ?2) AS days,
-        (SELECT json_group_array(start) FROM periods WHERE customer = payer
-            AND until > coalesce(c.spent_through, 0) AND until <= 0 + ?3
-            AND c.customer IS NOT NULL) AS uninvoiced,
+        (SELECT json_group_array(json_array(customer, start, until)) FROM periods
+            WHERE customer = payer AND until > c.read_at - {INVOICED_WITHIN} AND until <= 0 + ?3
+            ) AS ended,
         (SELECT json_group_object(stripe_grant_id, json_array(amount, effective_at, expires_at))
             FROM payers p JOIN credits USING (organization) WHERE p.customer = payer
             AND p.since = (SELECT max(since) FROM payers WHERE organization = p.organization
@@ -44,6 +46,12 @@ _STALE = f"""WITH stale AS (SELECT organization_id AS name, stale, blocked,
 
 
 async def update_balances(run: Run, accounts: Accounts) -> None:
+    if run.settings["accounts"]:
+        # A user's own table is otherwise read for usage, of which the blocked have none.
+        blocked = f"balances WHERE blocked ORDER BY random() LIMIT {PAGE}"
+        await accounts.load(
+            name for (name,) in await run.ledger.select(["organization_id"], blocked)
+        )
     terms = str(run.manifest["published_at"])
     await run.ledger.query(
         "UPDATE balances SET stale = stale + 1 WHERE period_end <= 0 + ? OR ? = 'true'",
@@ -57,11 +65,8 @@ async def update_balances(run: Run, accounts: Accounts) -> None:
     after = ""
     while run.may("balances") and (rows := await run.ledger.query(_STALE, after, since, run.began)):
         book = Book(run, accounts)
-        await book.load_periods(
-            (row["payer"], moment)
-            for row in rows
-            for moment in (run.began, *json.loads(row["uninvoiced"]))
-        )
+        await book.load_periods((row["payer"], run.began) for row in rows)
+        await book.load_bounded(each for row in rows for each in json.loads(row["ended"]))
         findings: dict[str, str] = {}
         broke: list[str] = []
         updates = [_update(run, accounts, book, row, findings, broke) for row in rows]
@@ -95,9 +100,11 @@ def _update(
     spent = sum((amount for day, amount in days if day >= now.start), ZERO)
     # A pack that was just bought counts before Stripe lists it.
     packs = json.loads(row["bought"]) | json.loads(row["packs"])
-    earlier = [book.period(customer, start) for start in sorted(json.loads(row["uninvoiced"]))]
+    earlier = [book.periods[customer, start] for _, start, _ in sorted(json.loads(row["ended"]))]
     coupon = Coupon(*json.loads(row["coupon"]))
-    balance = _balance([Pack(*pack) for pack in packs.values()], coupon, earlier, now)
+    balance = _balance(
+        [Pack(*pack) for pack in packs.values()], coupon, json.loads(row["invoiced"]), earlier, now
+    )
     budget = budgets["organizations"].get(name, budgets["default"])
     over = budget is not None and spent >= Decimal(budget)
     if budget is not None and spent > 0:
@@ -132,13 +139,24 @@ def _is_out(run: Run, history: list[Subscription]) -> bool:
     return last.ended(run.began) or last.status in run.settings.get("block_when", ())
 
 
-def _balance(packs: list[Pack], coupon: Coupon, uninvoiced: list[Period], now: Period) -> Decimal:
-    for period in uninvoiced:
-        usage = whole(coupon.leaves(period.metered))
-        payable = apply_credit(usage, period.allowance - period.missed)
-        packs = draw(packs, period.until, payable)
-    credit = now.allowance + sum(pack.left for pack in packs if pack.serves(now.until))
-    return apply_credit(Decimal(credit), coupon.leaves(now.metered + now.unsettled))
+def _balance(
+    packs: list[Pack], coupon: Coupon, invoiced: list[list[int]], ended: list[Period], now: Period
+) -> Decimal:
+    """`packs` are as Stripe had them after the lines in `invoiced`."""
+
+    def payable(period: Period, usage: Decimal | int) -> int:
+        return apply_credit(whole(coupon.leaves(Decimal(usage))), period.allowance - period.missed)
+
+    def drawn(period: Period) -> int:
+        return payable(period, sum(n for at, _, n in invoiced if period.start <= at < period.until))
+
+    for period in ended:
+        if all(end != period.until for _, end, _ in invoiced):
+            rest = max(payable(period, period.metered) - drawn(period), 0)
+            packs = draw(packs, period.until, rest)
+    left = sum(pack.left for pack in packs if pack.serves(now.until))
+    used = apply_credit(coupon.leaves(now.metered + now.unsettled), drawn(now))
+    return apply_credit(Decimal(now.allowance + left), used)
 
 
 def _spike(run: Run, name: str, days: list[tuple[int, Decimal]]) -> dict[str, str]:

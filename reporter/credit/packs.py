@@ -1,10 +1,11 @@
 """What is left of a customer's prepaid credit. Stripe is the authority on it."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from reporter.context import Run
 from reporter.manifest import Manifest
-from reporter.periods import DAY, MINUTE
+from reporter.periods import DAY
 from reporter.rating.credit import Pack
 
 # Stripe finalizes an invoice within 72 hours of its period's end.
@@ -30,9 +31,15 @@ def grant_terms(manifest: Manifest, amount: int) -> dict[str, Any]:
     }
 
 
+def _pays_us(manifest: Manifest, scope: Mapping[str, Any]) -> bool:
+    ours = manifest["stripe"]["plan_id"], manifest["stripe"].get("rate_card_id")
+    named = (each["id"] for kind in ("prices", "rate_cards") for each in scope.get(kind) or ())
+    return bool(scope.get("price_type")) or any(name in ours for name in named)
+
+
 class Credit(NamedTuple):
     packs: dict[str, Pack]  # by grant
-    spent_through: int  # the invoices of the periods that ended by then have drawn on them
+    invoiced: list[tuple[int, int, int]]  # recent usage that has drawn on them: start, end, amount
 
 
 async def read_credit(run: Run, customer: str) -> Credit:
@@ -40,15 +47,15 @@ async def read_credit(run: Run, customer: str) -> Credit:
         grant
         for grant in await run.stripe.grants(customer)
         if not FOR_ONE_PERIOD & (grant.get("metadata") or {}).keys()
+        and _pays_us(run.manifest, grant["applicability_config"]["scope"])
         and (grant["amount"].get("monetary") or {}).get("currency") == run.plan["currency"]
     ]
     left = {grant["id"]: grant["amount"]["monetary"]["value"] for grant in grants}
-    spent_through = run.began - INVOICED_WITHIN
+    # Read first, so that an invoice which closes meanwhile counts twice, and not never.
+    since = run.period(run.period(run.began - INVOICED_WITHIN)[0] - 1)[0]
+    lines = await run.stripe.usage_lines(customer, since) if grants else []
     for change in await run.stripe.transactions(customer) if grants else ():
         side = change[change["type"]]
-        if side["type"] == "credits_applied":
-            closed = change["created"] - run.settings["grace_minutes"] * MINUTE
-            spent_through = max(spent_through, closed)
         if side["type"] != "credits_granted" and change["credit_grant"] in left:
             sign = 1 if change["type"] == "credit" else -1
             left[change["credit_grant"]] += sign * side["amount"]["monetary"]["value"]
@@ -56,4 +63,4 @@ async def read_credit(run: Run, customer: str) -> Credit:
         g["id"]: Pack(left[g["id"]], g.get("effective_at") or g["created"], g.get("expires_at"))
         for g in grants
     }
-    return Credit(packs, spent_through)
+    return Credit(packs, [line[:3] for line in lines if line.state == "final"])

@@ -1,5 +1,6 @@
 """Taking Stripe's totals as sent, for a period in which the ledger may be wrong about them."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 from itertools import pairwise
 
@@ -16,27 +17,32 @@ from reporter.stripe_api import StripeError
 from reporter.subscriptions import Subscription, subscription_at
 
 PERIODS_A_RUN = 200
+# The Worker cannot read the archive. `reconcile` can.
+_ARCHIVED = "EXISTS (SELECT 1 FROM archives WHERE source = 'charges' AND last_at >= start)"
 
 
 async def compare_totals(run: Run, accounts: Accounts) -> None:
     """What the ledger has as sent and Stripe does not is owed, and likewise the reverse."""
     unsure = await run.ledger.select(
-        ("customer", "start"),
+        ("customer", "start", "until", _ARCHIVED),
         f"""periods INDEXED BY periods_unsure WHERE unsure = 1
             ORDER BY random() LIMIT {PERIODS_A_RUN}""",
     )
     if not unsure or not run.may_send:
         return
     book = Book(run, accounts)
-    await book.load_periods((customer, start) for customer, start in unsure)
-    for customer, start in unsure:
+    await book.load_bounded(row[:3] for row in unsure)
+    for customer, start, _, archived in unsure:
         if not run.may("compare"):
             break
-        period = book.period(customer, start)
+        period = book.periods[customer, start]
+        if archived:
+            period.unsure = False
+            continue
         history = accounts.history(customer)
         try:
             lost, final = await stranded(run, period, history)
-            astray = await _astray(run, period, subscription_at(history, period.until - 1))
+            astray = await _astray(run, period, history)
         except StripeError as error:
             run.fail("compare", error)
             continue
@@ -49,16 +55,20 @@ async def compare_totals(run: Run, accounts: Accounts) -> None:
     await book.commit()
 
 
-async def _astray(run: Run, period: Period, last: Subscription) -> Decimal | None:
+async def _astray(run: Run, period: Period, history: Sequence[Subscription]) -> Decimal | None:
     """None while Stripe's summaries may not be final."""
     # Where a subscription has ended, its invoices count, and not the meter.
-    if last.ended(period.until - 1):
+    last = subscription_at(history, period.until - 1)
+    if (
+        last.ended(period.until - 1)
+        or last.period(run.plan["interval"], period.start)[0] != period.start
+    ):
         return ZERO
     # Events bear the start of their window, so those of the last hours are still being sent.
     end = period.until
     if not run.closed(end):
         end = min(end, max(run.quiet() - 2 * HOUR, run.restored + 1))
-    start, end = last.minutes(max(period.start, last.since), end)
+    start, end = last.minutes(max(period.start, last.since if history[1:] else 0), end)
     if start >= end:
         return ZERO if start > run.restored else None
     # On a rate card, each move of the subscribers starts new lines, at the prices of its time.

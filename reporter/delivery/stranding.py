@@ -47,5 +47,5 @@ async def stranded(
         missing = read_sum(row["sent"] or "0 0") - sum(line.amount for line in own)
         # Each line is rounded.
         total += missing if abs(missing) >= len(own) else 0
-        final &= not any(line.draft for line in own) or run.closed(period.until + PATIENCE)
+        final &= all(line.state != "draft" for line in own) or run.closed(period.until + PATIENCE)
     return total, final

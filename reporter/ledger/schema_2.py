@@ -60,9 +60,12 @@ STATEMENTS = (
     """CREATE TABLE IF NOT EXISTS customers (
         customer TEXT PRIMARY KEY,
         packs TEXT NOT NULL DEFAULT '{}',
-        spent_through INTEGER NOT NULL DEFAULT 0,
-        coupon TEXT NOT NULL DEFAULT '[]',
+        read_at INTEGER NOT NULL DEFAULT 0,
+        invoiced TEXT NOT NULL DEFAULT '[]',
         check_at INTEGER) STRICT, WITHOUT ROWID""",
+    """CREATE TABLE IF NOT EXISTS coupons (
+        customer TEXT NOT NULL, since INTEGER NOT NULL, terms TEXT NOT NULL,
+        PRIMARY KEY (customer, since)) STRICT, WITHOUT ROWID""",
     "CREATE INDEX IF NOT EXISTS customers_due ON customers (check_at) WHERE check_at IS NOT NULL",
     """CREATE TABLE IF NOT EXISTS periods (
         customer TEXT NOT NULL,
@@ -114,6 +117,8 @@ STATEMENTS = (
     + _ACCOUNT_CHANGED,
     "CREATE TRIGGER IF NOT EXISTS accounts_stay_dated AFTER UPDATE ON billing_accounts "
     + _ACCOUNT_CHANGED,
+    """CREATE TRIGGER IF NOT EXISTS payers_change_balances AFTER INSERT ON payers BEGIN
+        UPDATE balances SET stale = stale + 1 WHERE organization_id = NEW.organization; END""",
     """CREATE TRIGGER IF NOT EXISTS accounts_end AFTER DELETE ON billing_accounts BEGIN
         REPLACE INTO payers VALUES (OLD.organization_id, unixepoch(), ''); END""",
     """CREATE TRIGGER IF NOT EXISTS credits_are_followed AFTER INSERT ON credits BEGIN

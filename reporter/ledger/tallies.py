@@ -79,10 +79,12 @@ class Period:
     @property
     def owed(self) -> int:
         """What the customer should pay for the period, less what they are asked to."""
-        invoiced = max(whole(self.due - self.unsettled), 0)
-        right = max(whole(self.due - self.unsettled) + whole(self.unsettled), 0)
-        asked = apply_credit(invoiced, self.allowance - self.missed)
-        return apply_credit(right, self.allowance) - asked
+        invoiced = whole(self.due - self.unsettled)
+        right = apply_credit(max(invoiced + whole(self.unsettled), 0), self.allowance)
+        if invoiced < 0:
+            # What its invoice lacks was carried from an earlier period.
+            return right + max(min(-invoiced, whole(self.astray + self.stranded)), 0)
+        return right - apply_credit(invoiced, self.allowance - self.missed)
 
     def columns(self) -> tuple[object, ...]:
         money = map(text, (self.due, self.metered, self.unsettled, self.astray, self.stranded))

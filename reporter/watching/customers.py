@@ -7,6 +7,7 @@ from reporter.charging.accounts import record
 from reporter.context import Run
 from reporter.credit.packs import INVOICED_WITHIN, Credit, read_credit
 from reporter.periods import HOUR, MINUTE
+from reporter.rating.credit import Coupon
 from reporter.stripe_api import LANES, Found, StripeError
 from reporter.subscriptions import Subscription
 
@@ -60,13 +61,20 @@ async def follow_customers(run: Run, customers: Sequence[str] = ()) -> None:
         return
     await record(run, listed)
     await run.ledger.fenced(
-        """REPLACE INTO customers (customer, packs, spent_through, coupon, check_at)
-           SELECT value ->> 0, value -> 1, value ->> 2, value -> 3, value ->> 4
+        """REPLACE INTO customers (customer, packs, invoiced, read_at, check_at)
+           SELECT value ->> 0, value -> 1, value -> 2, ?2, value ->> 3
            FROM json_each(?1) WHERE {running}""",
-        [
-            (customer, *credit, found.coupon, _next_look(run, found, credit))
-            for customer, (found, credit) in seen.items()
-        ],
+        [(name, *credit, _next_look(run, found, credit)) for name, (found, credit) in seen.items()],
+        run.began,
+    )
+    # A coupon may go with its subscription, and should still count for the usage that is left.
+    live = {name: f for name, (f, _) in seen.items() if any(not s.until for s in f.subscriptions)}
+    await run.ledger.query(
+        """REPLACE INTO coupons SELECT key, ?2, value FROM json_each(?1) j WHERE value != coalesce(
+           (SELECT terms FROM coupons WHERE customer = j.key ORDER BY since DESC LIMIT 1), ?3)""",
+        {name: found.coupon for name, found in live.items()},
+        run.began,
+        Coupon(),
     )
     await run.ledger.query(
         """UPDATE balances SET stale = stale + 1 WHERE organization_id IN (SELECT organization
@@ -80,6 +88,6 @@ def _next_look(run: Run, found: Found, credit: Credit) -> int | None:
     if not found.subscriptions or not any(pack.left for pack in credit.packs.values()):
         return None
     start, end = found.subscriptions[-1].period(run.plan["interval"], run.began)
-    if start > credit.spent_through:
+    if run.began < start + INVOICED_WITHIN and all(line[1] != start for line in credit.invoiced):
         return min(run.began + 6 * HOUR, start + INVOICED_WITHIN)
     return end + (run.settings["grace_minutes"] + 1) * MINUTE

@@ -122,6 +122,11 @@ async def problems(run: Run, now: Status) -> dict[str, str]:
         )
     if now.cursor and run.began - now.cursor > patience and "dataset" not in standing:
         standing["lag"] = f"Usage has been read only up to {iso(now.cursor)}."
+    if await run.ledger.query(
+        """SELECT 1 FROM charges WHERE status = 'applying' AND method IN ('cancel', 'discount')
+           LIMIT 1"""
+    ):
+        standing["adjust"] = "An adjustment was interrupted: run `tollbook adjust --resume`."
     for customer, state, organizations in await run.ledger.select(
         ("customer", "status", _ORGANIZATIONS),
         f"""subscriptions p WHERE until IS NULL AND status IN {IN_ARREARS}

@@ -5,15 +5,18 @@ from dataclasses import dataclass
 import stripe
 
 from providers import subscribers
-from providers.client import Refusal, explain
+from providers.client import Refusal, explain, metadata
 from reporter.charging.accounts import Accounts
 from reporter.credit.allowances import grant_allowances
 from reporter.credit.balances import update_balances
+from reporter.credit.packs import ALLOWANCE
 from reporter.delivery.sending import deliver
 from reporter.run import prepare
 from tollbook.accounts.credits import customer_of
 from tollbook.books.adjust.work import Work
-from tollbook.books.records import records_of
+from tollbook.books.bill import bill_of
+from tollbook.books.invoices import Reader
+from tollbook.books.records import Records, records_of
 from tollbook.catalog.faults import quoted
 from tollbook.deployment import Deployment
 from tollbook.errors import TollbookError
@@ -51,6 +54,7 @@ def unsubscribe(deployment: Deployment, organization: str, *, now: bool, shared:
                 sorted(names),
             )
             _report(work, customer)
+            _expire_allowances(records, customer)
             ends_at = _cancel(deployment, customer, now=True)
             work.renew()
             work.catch_up([customer])
@@ -75,6 +79,16 @@ def _report(work: Work, customer: str) -> None:
             f"The last usage of {customer} could not be reported, so its subscription goes on: "
             f"run this again. {' '.join(run.errors.values())}".strip()
         )
+
+
+def _expire_allowances(records: Records, customer: str) -> None:
+    """The last period's outlives it by some days, and would pay a final invoice within them."""
+    start = records.period_at(customer, records.now).start
+    last = records.period_at(customer, start - 1)
+    for grant in Reader(records).grants(customer):
+        earlier = metadata(grant).get(ALLOWANCE) == str(last.key)
+        if earlier and grant.expires_at > records.now and bill_of(records, last, customer).closed:
+            records.deployment.stripe.v1.billing.credit_grants.expire(grant.id)
 
 
 def _cancel(deployment: Deployment, customer: str, *, now: bool) -> int | None:

@@ -134,8 +134,8 @@ class Bill:
     def discounted(self, usage: int) -> int:
         """What the invoice's coupons leave of this much usage. They come before any credit."""
         if not any(invoice.usage for invoice in self.invoices):
-            # No invoice shows it, so the customer's latest share stands in.
-            share = self.records.coupons.get(self.customer, credit.Coupon()).share
+            # No invoice shows it, so the share that the customer had in the period stands in.
+            share = self.records.coupon(self.customer, self.period.end).share
             return whole(credit.Coupon(share).leaves(Decimal(usage)))
         discount = sum(invoice.discount for invoice in self.invoices)
         if not discount or any(invoice.fixed_discount for invoice in self.invoices):
@@ -148,7 +148,7 @@ class Bill:
         given = (p for p in self.piles if p.method == "discount" and p.status == "credited")
         amount = -whole(piles.total([pile for pile in given if pile.due_here]))
         if not self.closed:
-            return amount
+            return self.discounted(amount)
         return min(amount, credit.apply_credit(sum(i.free for i in self.invoices), self.allowance))
 
     def credits(self, usage: int) -> tuple[int, int, int]:

@@ -1,7 +1,7 @@
 """What Stripe says of a period: its invoices, their credit notes, and the meter's totals."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -172,12 +172,18 @@ class Reader:
         return Settled(
             (
                 *(self._one_off(raw, period) for raw in raws if raw.status != "draft"),
-                *(replace(found, total=found.cash, notes=()) for found in swept),
+                *(
+                    replace(found, total=found.cash, notes=self._own(found.notes, period))
+                    for found in swept
+                ),
             ),
             tuple(raw.id for raw in raws if raw.status == "draft"),
             sum(size for discount, size in sizes if not discount),
             sum(size for discount, size in sizes if discount),
         )
+
+    def _own(self, notes: Iterable[CreditNote], period: Period) -> tuple[CreditNote, ...]:
+        return tuple(note for note in notes if note.period == period.key)
 
     def marks(self, period: Period) -> dict[str, str]:
         return {PERIOD: str(period.key), PLAN: self._ids["plan_id"]}
@@ -214,9 +220,12 @@ class Reader:
         def totals(own: Own) -> dict[Key, int] | None:
             customer, period = own
             known = self._records.subscriptions.get(customer, [])
-            span = subscription_at(known, period.start).minutes(period.start, period.end)
+            found: Counter[Key] = Counter()
             try:
-                return self.counted(customer, *span)
+                for start, end in period.stretches:
+                    span = subscription_at(known, start).minutes(start, end)
+                    found.update(self.counted(customer, *span) if span[0] < span[1] else {})
+                return found
             except stripe.InvalidRequestError as error:
                 return _if_deleted(error, None)
 

@@ -1,7 +1,7 @@
 """The billing period that a user names."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
 from reporter.periods import DAY, iso, period
@@ -16,7 +16,8 @@ class Period:
     interval: str
     start: int
     end: int  # exclusive
-    began: int | None = None  # if a new billing day cut its beginning off
+    began: int | None = field(default=None, compare=False)  # before a new billing day cut it
+    gaps: tuple[tuple[int, int], ...] = ()  # when the customer had another billing day
 
     @classmethod
     def at(cls, interval: str, moment: int) -> "Period":
@@ -65,8 +66,17 @@ class Period:
     def days(self) -> range:
         return range(self.start // DAY * DAY, self.end, DAY)
 
+    @property
+    def stretches(self) -> list[tuple[int, int]]:
+        edges = [self.start, *(edge for gap in self.gaps for edge in gap), self.end]
+        return list(zip(edges[::2], edges[1::2], strict=True))
+
+    def joined(self, later: "Period") -> "Period":
+        gap = [(self.end, later.start)] if self.end < later.start else []
+        return replace(self, end=later.end, gaps=(*self.gaps, *gap))
+
     def __contains__(self, moment: int) -> bool:
-        return self.start <= moment < self.end
+        return any(start <= moment < end for start, end in self.stretches)
 
     def as_json(self) -> dict[str, str]:
         return {"name": self.label, "start": iso(self.start), "end": iso(self.end)}

@@ -84,14 +84,26 @@ def piles(records: Records, wanted: Mapping[Own, Iterable[int]]) -> dict[Own, li
         for offset in range(0, len(owns), CUSTOMERS_A_QUERY):
             some = owns[offset : offset + CUSTOMERS_A_QUERY]
             cuts = {cut for own in some for cut in wanted[own] if own[1].start < cut < own[1].end}
-            bounds = [(customer, each.start, each.end, each.key) for customer, each in some]
-            for row in query(_sql(records, start, cuts), bounds):
+            bounds = [
+                (customer, each.start, each.end, each.key, each.gaps) for customer, each in some
+            ]
+            for row in query(
+                _sql(records, start, cuts, any(each.gaps for _, each in some)), bounds
+            ):
                 found[some[row["own"]]].append(_pile(row, records.item(row)))
     return found
 
 
-def _sql(records: Records, earliest: int, cuts: set[int]) -> str:
+def _sql(records: Records, earliest: int, cuts: set[int], gaps: bool) -> str:
     start, end = "o.start", "o.until"
+
+    def inside(moment: str) -> str:
+        gap = f"json_each(o.gaps) g WHERE {moment} >= g.value ->> 0 AND {moment} < g.value ->> 1"
+        return (
+            f"{moment} >= {start} AND {moment} < {end}"
+            + f" AND NOT EXISTS (SELECT 1 FROM {gap})" * gaps
+        )
+
     cases = "".join(f"WHEN timestamp >= {cut} THEN {cut} " for cut in sorted(cuts, reverse=True))
     changes = sorted({*records.history.times, *records.history.moves}, reverse=True)
     changes = changes[: 1 + sum(at > earliest for at in changes)]
@@ -101,9 +113,9 @@ def _sql(records: Records, earliest: int, cuts: set[int]) -> str:
         "method": "method",
         "status": "status",
         "held_for": "iif(status IN ('held', 'applying', 'credited'), reason, NULL)",
-        "used_here": f"window_start >= {start} AND window_start < {end}",
-        "due_here": f"{USED_AT} >= {start} AND {USED_AT} < {end}",
-        "billed_here": f"timestamp < {end}",
+        "used_here": inside("window_start"),
+        "due_here": inside(USED_AT),
+        "billed_here": inside("timestamp"),
         "since": f"max({start}, CASE {cases}WHEN true THEN 0 END)",
         "rated_at": f"CASE {priced}ELSE 0 END",
         "legacy": "period IS NULL",
@@ -116,7 +128,8 @@ def _sql(records: Records, earliest: int, cuts: set[int]) -> str:
     names = "own, organization, customer, provider, model, measure, catalog"
     # Sums leave as text: JSON would round a large integer.
     return f"""WITH o AS MATERIALIZED (SELECT key AS own, value ->> 0 AS payer,
-            value ->> 1 AS start, value ->> 2 AS until, value ->> 3 AS began FROM json_each(?))
+            value ->> 1 AS start, value ->> 2 AS until, value ->> 3 AS began,
+            value -> 4 AS gaps FROM json_each(?))
         SELECT {names}, {", ".join(f"{term} AS {name}" for name, term in keys.items())},
             min(window_start) AS first_window, min(timestamp) AS first_at,
             max(timestamp) AS last_at,

@@ -69,10 +69,8 @@ class Records:
         for each, (since, until) in zip(known, pairwise(edges), strict=True):
             start, end = each.period(named.interval, named.end - 1)
             if since < end and start < until:
-                first = found[start].start if start in found else max(start, since)
-                found[start] = Period(
-                    named.interval, first, min(end, until), start if start < first else None
-                )
+                own = Period(named.interval, max(start, since), min(end, until), start)
+                found[start] = found[start].joined(own) if start in found else own
         return list(found.values())
 
     def period_at(self, customer: str, moment: int) -> Period:
@@ -96,16 +94,25 @@ class Records:
                AS until FROM payers"""
         ):
             found.setdefault(row["organization"], []).extend(
-                (max(each.start, row["since"]), min(each.end, row["until"]))
+                (max(start, row["since"]), min(end, row["until"]))
                 for each in self.periods(row["customer"], named)
-                if row["since"] < each.end and each.start < row["until"]
+                for start, end in each.stretches
+                if row["since"] < end and start < row["until"]
             )
         return {name: some for name, some in found.items() if some != [(named.start, named.end)]}
 
+    def coupon(self, customer: str, moment: int) -> Coupon:
+        """The one that the reporter had seen by then."""
+        known = (terms for since, terms in self._coupons.get(customer, ()) if since < moment)
+        return next(known, Coupon())
+
     @cached_property
-    def coupons(self) -> dict[str, Coupon]:
-        rows = self.query("SELECT customer, coupon FROM customers WHERE coupon ->> 0 != '0'")
-        return {row["customer"]: Coupon(*json.loads(row["coupon"])) for row in rows}
+    def _coupons(self) -> dict[str, list[tuple[int, Coupon]]]:
+        found: dict[str, list[tuple[int, Coupon]]] = {}
+        for row in self.query("SELECT * FROM coupons ORDER BY since DESC"):
+            terms = Coupon(*json.loads(row["terms"]))
+            found.setdefault(row["customer"], []).append((row["since"], terms))
+        return found
 
     def closes_at(self, period: Period) -> int:
         return period.end + self.settings["grace_minutes"] * MINUTE
@@ -126,7 +133,8 @@ class Records:
 
     def forget(self) -> None:
         """The ledger has heard from Stripe since."""
-        vars(self).pop("subscriptions", None)
+        for name in "subscriptions", "_coupons":
+            vars(self).pop(name, None)
 
     def pace(self) -> None:
         """Wait, if need be, before a call to Cloudflare."""

@@ -7,11 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from reporter.ledger.rows import Status
 from reporter.rating.credit import apply_credit
 from tollbook.books.bill import Bill, bill_of
 from tollbook.books.invoices import CreditNote, Invoice, Reader, Settled
 from tollbook.books.period import Period
 from tollbook.books.piles import Pile
+
+# The `reason` of an adjustment to a charge that no event carried.
+UNBILLED = "unbilled"
 
 
 @dataclass(frozen=True)
@@ -46,25 +50,48 @@ class Standing:
         """Positive if the customer owes it. It is 0 until it is known."""
         if not self.known:
             return 0
-        if self._difference >= 0:
-            return apply_credit(self._difference, self.bill.settled.get("write_off", 0))
-        return -(self.refund.cash + self.refund.credit + self.refund.later)
+        if self._overpaid:
+            return -(self.refund.cash + self.refund.credit + self.refund.later)
+        return apply_credit(max(self._net, 0), self.bill.settled.get("write_off", 0))
+
+    @cached_property
+    def by_hand(self) -> int:
+        """How much of the credit notes that were made by hand gave back an overpayment.
+
+        The rest of them is a gift, and makes no debt. Usage that is still owed does not use them.
+        """
+        made = sum(note.usage for note in self._notes if not note.batch)
+        counted = min(self.bill.settled.get("by_hand", 0), made)
+        known = [p for p in self._aside if p.amount < 0 or p.status == Status.SETTLED]
+        return counted + min(made - counted, max(-self._difference(known) - counted, 0))
 
     @cached_property
     def refund(self) -> Refund:
-        """A credit note that was made by hand counts toward it, but never makes a debt."""
-        by_hand = sum(note.usage for note in self._notes if not note.batch)
-        left = apply_credit(max(-self._difference, 0), by_hand)
-        if not left:
+        if not (left := self._overpaid):
             return Refund([], 0, 0)
+        later_standings = [Standing(bill) for bill in self._later_bills]
+        sources = [*reversed(self.settled.invoices), *self.bill.invoices, *self._carriers]
+        sources += (i for each in later_standings if each.known for i in each.settled.invoices)
         notes = []
-        for invoice in (*reversed(self.settled.invoices), *self.bill.invoices, *self._carriers):
+        for invoice in sources:
             if amount := min(left, invoice.creditable):
                 notes.append((invoice, amount))
                 left -= amount
-        later = 0 if all(bill.closed for bill in self._later_bills) else left
-        packs = sum(i.credits - i.free for i in (*self.bill.invoices, *self._carriers))
+        later = 0 if all(each.known and each.owed <= 0 for each in later_standings) else left
+        packs = sum(invoice.credits - invoice.free for invoice in sources)
         return Refund(notes, max(min(left - later, packs - self.settled.credit), 0), later)
+
+    @cached_property
+    def _net(self) -> int:
+        return self._difference(self._aside) + self.by_hand
+
+    @cached_property
+    def _overpaid(self) -> int:
+        """What was written off is not taken out of a refund of other usage, which was paid."""
+        unpaid = [p for p in self._aside if not p.method or p.reason == UNBILLED]
+        billed = sum(invoice.usage for invoice in self.settled.invoices)
+        shortfall = max(self._payable(unpaid) - self._borne - billed, 0)
+        return max(min(self.bill.settled.get("write_off", 0), shortfall) - self._net, 0)
 
     @property
     def is_settled(self) -> bool:
@@ -87,18 +114,19 @@ class Standing:
     @cached_property
     def elsewhere(self) -> list[CreditNote]:
         """The period's credit notes that are not on its own invoices."""
-        others = (*self.settled.invoices, *(self._carriers if self._had_difference else ()))
-        own = {note for invoice in self.settled.invoices for note in invoice.notes}
-        start = self.bill.period.key
-        return [n for i in others for n in i.notes if n in own or n.period == start]
+        later = [Standing(bill) for bill in self._later_bills] if self._had_difference else []
+        others = [i for each in later for i in (*each.bill.invoices, *each.settled.invoices)]
+        key = self.bill.period.key
+        own = [n for i in self.settled.invoices for n in i.notes if n.period in (None, key)]
+        return own + [note for invoice in others for note in invoice.notes if note.period == key]
 
     @cached_property
     def _notes(self) -> list[CreditNote]:
         notes = (note for invoice in self.bill.invoices for note in invoice.notes)
         return [n for n in notes if n.period in (None, self.bill.period.key)] + self.elsewhere
 
-    @cached_property
-    def _difference(self) -> int:
+    def _difference(self, aside: Sequence[Pile]) -> int:
+        """What is due with these, less what the invoices and our settlements asked."""
         ours = [note for note in self._notes if note.batch]
         # Schema 1 gave back cash alone, and left the rest to the operator. That stands.
         standing = self._payable([]) - self._payable([p for p in self._aside if p.standing])
@@ -106,7 +134,7 @@ class Standing:
         given_back = max(sum(note.usage for note in ours if note.period is None), standing)
         given_back += sum(note.usage for note in ours if note.period) + self.settled.credit
         billed = sum(i.usage - i.discount - i.free for i in self.settled.invoices)
-        return self._payable(self._aside) - (self._borne + billed - given_back)
+        return self._payable(aside) - (self._borne + billed - given_back)
 
     @cached_property
     def _own(self) -> int:

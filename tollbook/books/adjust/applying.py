@@ -198,6 +198,8 @@ def _grant_discounts(work: Work) -> list[tuple[str, str]]:
         wanted = -whole(
             piles.total([p for p in bill.piles if p.due_here and p.method == "discount"])
         )
+        # Stripe takes a coupon off before any credit, and so off the usage that is given up too.
+        wanted = bill.discounted(wanted)
         if (amount := wanted - Reader(records).settled(period, customer).discounts) > 0:
             made.append(("discount", refunding.discount(bill, amount).name))
         book = work.book()

@@ -1,5 +1,6 @@
 """Corrections as facts: each changes what is due, and the reporter's rules say how it is sent."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from tollbook.books.adjust.selection import Request, Selection, charge_of
 from tollbook.books.adjust.work import Work
 from tollbook.books.figures import ZERO
 from tollbook.books.period import minute
+from tollbook.books.standing import UNBILLED
 from tollbook.errors import TollbookError
 
 # With these reasons the usage did not happen, so the provider's cost is corrected too.
@@ -50,6 +52,16 @@ class Corrector:
         for row, earlier in chosen.charges:
             correct = self._write_off if row["status"] == Status.HELD else self._correct
             yield list(correct(row, [charge_of(each) for each in earlier]))
+        for count, row in {
+            self.book.count(charge_of(row)): row for row, _ in chosen.charges
+        }.items():
+            # With tiers, what is left can be worth less than the shares that were taken off it.
+            if (excess := math.ceil(-self.book.tallies[count].due())) > 0:
+                name = identifier("excess", *count, self._records.now, excess)
+                undone = self._row(charge_of(row), name)._replace(
+                    parts=stored({"excess": Decimal(excess)})
+                )
+                yield [self._send(self.book.rate(self._fact(undone, money=excess)), row)]
 
     def _row(self, source: Charge, name: str, method: str | None = None) -> Charge:
         """An adjustment of this charge that is worth nothing yet."""
@@ -150,6 +162,7 @@ class Corrector:
             raise TollbookError(f"--quantity {target} is more than one meter event can carry.")
         if discounted:
             given = sum(int(Decimal(row.amount)) for row in discounts)
+            given = max(given, int(self.book.tallies[self.book.count(charge)].adjusted))
             row = self._row(charge, identifier("discount", *lineage))
             yield self._discount(row, found, -discounted, -given)
         if change := target - left:
@@ -207,6 +220,8 @@ class Corrector:
             row, method = row._replace(status=Status.OWED, value=-source["value"]), "cancel"
         if row.status == Status.OWED and method not in ("cancel", "discount"):
             method = "invoice" if Decimal(row.amount) > 0 else "credit_note"
+        if row.status == Status.OWED and source["status"] in (Status.OWED, Status.SETTLED):
+            row = row._replace(reason=UNBILLED)
         self.book.write(row := row._replace(method=method))
         return Step(row, "" if row.parts != "{}" else records.item(source).unit)
 

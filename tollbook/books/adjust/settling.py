@@ -156,6 +156,8 @@ def settle(work: Work, found: Settlement, request: Request) -> list[tuple[str, s
             work.do(look_at(work.run, [bill.customer]))
     else:
         made.append(refunding.Made(found.method, standing.owed, None, ""))
+    if by_hand := standing.by_hand - bill.settled.get("by_hand", 0):
+        made.append(refunding.Made("by_hand", by_hand, None, ""))
     later = standing.refund.later if standing.owed < 0 else 0
     book = work.book()
     work.do(book.load_periods([(bill.customer, bill.period.start)]))
@@ -169,6 +171,6 @@ def settle(work: Work, found: Settlement, request: Request) -> list[tuple[str, s
         )
         for each in made
     ]
-    settled = [] if later else [(bill.customer, bill.period.start, bill.period.end)]
+    settled = [] if later else [(bill.customer, *each) for each in bill.period.stretches]
     work.do(book.commit(settlements=rows, settled=settled))
     return [(each.kind, each.name) for each in made if each.id]

@@ -42,6 +42,9 @@ def verdict(result: Reconciliation) -> str:
         amount = money.show(sum(each.amount for each in result.uncollected), result.currency)
         invoices = count(len(result.uncollected), "invoice")
         return f"{name} does not reconcile: {amount} has not been collected, on {invoices}."
+    if result.unknown:
+        whose = count(len(result.unknown), "customer")
+        return f"{name} does not reconcile: Stripe may or may not have counted events of {whose}."
     if not result.ok:
         return f"{name} does not reconcile: provider costs differ from the ledger by over {limit}."
     if not result.rows:
@@ -119,6 +122,7 @@ def as_json(result: Reconciliation) -> dict[str, Any]:
         "totals": {**amounts(result.totals), "unexplained": money.plain(result.unexplained)},
         "failing": result.failing,
         "owed": _owed(result),
+        "unknown": result.unknown,
         "uncollected": [u._asdict() | {"amount": str(u.amount)} for u in result.uncollected],
         "unexplained": listed(result.faults),
         "explained": listed(d for d in result.differences if d.explained),

@@ -43,6 +43,7 @@ class Reconciliation:
     notes: list[str]
     owed: list[Owed]
     uncollected: list[collecting.Uncollected]
+    unknown: list[str]  # whose closed invoice may or may not have some of their events
 
     @cached_property
     def totals(self) -> Amounts:
@@ -82,7 +83,7 @@ class Reconciliation:
     @property
     def ok(self) -> bool:
         costs = any(each.exceeds(self.threshold) for each in self.costs or ())
-        return not (self.failing or self.unsettled or self.uncollected or costs)
+        return not (self.failing or self.unsettled or self.uncollected or self.unknown or costs)
 
 
 def reconcile(
@@ -171,6 +172,7 @@ def reconcile(
             notes,
             owed,
             uncollected,
+            [payers[b.customer] for b in bills if b.closed and not Standing(b).known],
         )
 
 
