@@ -75,5 +75,5 @@ def require_none(client: StripeClient, billing: str, plan_id: str) -> None:
         if found := subscriptions(client, billing, plan_id):
             raise Refusal(
                 f"The plan still has subscribers ({len(found):,}, such as {found[0].id}), whose "
-                "usage would go unbilled: cancel their subscriptions in Stripe, then try again."
+                "usage would go unbilled: end them with `tollbook unsubscribe`, then try again."
             )

@@ -143,7 +143,7 @@ def _lines(entries: list[Entry], outcome: Outcome, plan: str, *, bulk: bool) -> 
         lines += [f"{entry.organization} {state}, billed to {entry.customer}.", *notes]
     lines += [
         f"{entry.organization} was billed to {was}, which keeps its charges, its credit and its "
-        "subscription: cancel that in Stripe if nobody else uses it."
+        "subscription: if nobody else uses it, have Stripe cancel it at the end of its period."
         for entry, was in outcome.repointed.items()
     ]
     return lines
