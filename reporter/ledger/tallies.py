@@ -79,12 +79,12 @@ class Period:
     @property
     def owed(self) -> int:
         """What the customer should pay for the period, less what they are asked to."""
-        invoiced = whole(self.due - self.unsettled)
-        right = apply_credit(max(invoiced + whole(self.unsettled), 0), self.allowance)
-        if invoiced < 0:
-            # What its invoice lacks was carried from an earlier period.
-            return right + max(min(-invoiced, whole(self.astray + self.stranded)), 0)
-        return right - apply_credit(invoiced, self.allowance - self.missed)
+        invoiced = max(whole(self.due - self.unsettled), 0)
+        right = max(whole(self.due - self.unsettled) + whole(self.unsettled), 0)
+        asked = apply_credit(invoiced, self.allowance - self.missed)
+        # Usage that was carried here, and that Stripe then did not count, is missing too.
+        asked += min(whole(self.due - self.unsettled) - min(whole(self.metered), 0), 0)
+        return apply_credit(right, self.allowance) - asked
 
     def columns(self) -> tuple[object, ...]:
         money = map(text, (self.due, self.metered, self.unsettled, self.astray, self.stranded))
