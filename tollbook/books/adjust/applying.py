@@ -86,7 +86,7 @@ def apply(records: Records, request: Request, shown: Plan) -> Outcome:
                 "The ledger changed meanwhile, and nothing was done: run this again."
             )
         _commit(work, request, chosen)
-        if plan.steps:
+        if plan.steps or plan.settlements:
             work.do(count_sending(work.run))
         uncancelled = cancel_events(work, {step.row.identifier for step in plan.steps})
         made = _grant_discounts(work)
