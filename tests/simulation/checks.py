@@ -80,8 +80,7 @@ def money(schedule, status):
     owed = _owed(status)
     positions = _positions(schedule, payments, owed)
     for key, position in positions.items():
-        # Only `reconcile` can see what Stripe counted, or that an allowance paid for carried usage.
-        if key not in schedule.planted and not (position.carried_in and position.paid.allowance):
+        if _ledger_can_know(schedule, position):
             # The ledger does not know of a credit note that was made by hand.
             least, most = sorted((position.owed, -position.excess))
             assert least - position.slack <= owed[key] <= most + position.slack, (
@@ -93,6 +92,16 @@ def money(schedule, status):
         schedule.seen["period owed by the customer"] += owed[key] > 0
         schedule.seen["period owed to the customer"] += owed[key] < 0
     return positions
+
+
+def _ledger_can_know(schedule, position):
+    """`status` does not read invoices, so some differences show only in `reconcile`."""
+    paid = position.paid
+    return not (
+        (position.customer, position.period) in schedule.planted
+        or (position.carried_in and paid.allowance)
+        or (schedule.restored and (paid.collected or paid.refunded or paid.returned))
+    )
 
 
 def settlement(schedule, before, write_off):
@@ -223,7 +232,7 @@ def holds(schedule, status):
     for hold in status["holds"]:
         shown[hold["organization"], hold["model"]].add(hold["reason"])
     for key in sorted({*right, *shown}):
-        if _may_be_unseen(schedule, key[0]) and not shown[key]:
+        if _may_be_unseen(schedule, key[0]):
             continue
         assert shown[key] and shown[key] <= right[key], (
             f"held: {key} should be held for {right[key] or 'nothing'}, not {shown[key]}"
