@@ -300,6 +300,8 @@ def _balance(schedule, bills, payments, customer):
     """None while late usage is on its way to a pack, or to a settlement that no pack pays."""
     books, now = schedule.books, schedule.now
     current, end = books.period(now)
+    if (customer, current) in schedule.planted:
+        return None
     packs = payments.packs(customer) if payments else []
     left = {pack.id: pack.left for pack in packs}
     for (owner, period), bill in sorted(bills.items()):
@@ -314,7 +316,8 @@ def _balance(schedule, bills, payments, customer):
             continue
         if now >= until + HOUR or schedule.delivered.get((customer, period)) != bill.uses:
             return None
-        if bill.allowance and (customer, period) not in payments.allowances:
+        missed = bill.allowance and (customer, period) not in payments.allowances
+        if missed or (customer, period) in schedule.planted:
             return None
         payable = bill.payable
         for pack in packs:

@@ -117,6 +117,9 @@ class Schedule:
             self._log_request(request)
 
     def deploy(self, rates, maps_cache=False):
+        if self.books.releases and "restore" in self.story.features:
+            # Stripe's totals are by the minute, and cannot be cut at a move within one.
+            self.stack.clock.advance(MINUTE - self.now % MINUTE)
         self.remapped |= maps_cache
         self.books.cache_is_mapped |= maps_cache
         unread = () if self.books.cache_is_mapped else _CACHE
