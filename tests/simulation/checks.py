@@ -183,7 +183,13 @@ def _is_undisturbed(schedule, position):
     adjusted = any(position.customer == customer for customer, *_ in schedule.adjusted)
     later = [rates for since, rates in schedule.books.releases if since >= position.period]
     removed = any(not rates.find(use.model) for use in position.bill.uses for rates in later)
-    return not (adjusted or removed or schedule.restored or schedule.cron.refused)
+    return not (
+        position.customer in schedule.left
+        or adjusted
+        or removed
+        or schedule.restored
+        or schedule.cron.refused
+    )
 
 
 def _was_on_time(schedule, position):
@@ -262,6 +268,11 @@ def balances(schedule):
         if unsure & {customer for _, customer in history} or schedule.cron.refused:
             continue
         assert name in rows, f"balances: {name} has no row"
+        if left := schedule.left.get(books.payer(name, now)):
+            assert rows[name]["blocked"] or now < left + HOUR, (
+                f"balances: {name} has left: {rows[name]}"
+            )
+            continue
         row, budget = rows[name], rates.budgets.get(name, rates.budgets.get(None))
         spend = _spend(schedule, bills, name)
         balance = _balance(schedule, bills, payments, books.payer(name, now))
@@ -337,7 +348,7 @@ def _serves(pack, period_end):
 def statement(schedule, positions):
     """One organization's statement for one period."""
     books, chance = schedule.books, schedule.stack.chance
-    if not (used := [p for p in positions.values() if p.bill.charged and p.paid.invoices]):
+    if not (used := [p for p in positions.values() if p.bill.charged and p.paid.is_final]):
         return
     position = chance.choice(used)
     key, bill, paid = (position.customer, position.period), position.bill, position.paid
@@ -395,6 +406,11 @@ def reconcile(schedule, positions, *, settled):
         if any(abs(position.owed) > position.slack for position in some):
             assert code == 1, f"reconcile passes wrong money: it {said}"
             schedule.seen["reconcile failed rightly"] += 1
+        elif uncollected := {each["customer"] for each in answer.get("uncollected", ())}:
+            # Cancelling at once stops the collection of an invoice that is still a draft.
+            assert code == 1 and uncollected <= {*schedule.declined, *schedule.left}, (
+                f"reconcile calls a paid invoice uncollected: it {said}"
+            )
         elif not (harmless and all(harmless)) and (settled or not owed):
             assert code == 0, f"reconcile fails right money: it {said}"
             schedule.seen["reconcile passed rightly"] += 1

@@ -18,6 +18,7 @@ KINDS = {
     "timing": ("tiers", "prices", "dated", "aliases", "unpriced", "outages", "restore"),
     "credit": ("allowance", "packs", "budgets", "shared", "repoint", "newcomer", "fee"),
     "refunds": ("adjustments", "notes", "plants", "interruptions"),
+    "lifecycle": ("cancellations", "declines"),
 }
 FEATURES = tuple(feature for kind in KINDS.values() for feature in kind)
 # The first period of each interval ends at this midnight, a Monday's and a month's first.
@@ -33,6 +34,8 @@ def generate(seed, allowed=FEATURES):
     features = {name for name in FEATURES if chance.random() < share and name in allowed}
     if "faults" in allowed and chance.random() < 0.3:
         features.add("faults")
+    if "cancellations" in features:
+        features.discard("allowance")  # the model has no view on one for a customer who has left
     story = _Author(chance, frozenset(features)).story()
     return with_kinds(story, chance) if seed >= RETOLD and not seed % 3 else story
 
@@ -191,6 +194,12 @@ class _Author:
             name = chance.choice(list(self.accounts))
             others = [c for c in ("cus_a", "cus_b", "cus_new") if c != self.accounts[name]]
             self.subscribe(name, chance.choice(others))
+        if self.has("declines", 0.3):
+            self.add("decline", organization=chance.choice(list(self.accounts)))
+        if self.has("cancellations", 0.4):
+            name = chance.choice(list(self.accounts))
+            how = chance.choice(["now", "now", "period_end", "unsubscribe", "unsubscribe --now"])
+            self.add("cancel", organization=name, how=how)
         if self.has("adjustments", 0.35):
             self.adjust(self.now)
         if self.has("plants", 0.3):

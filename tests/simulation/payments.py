@@ -32,6 +32,10 @@ class Paid:
         return invoiced + self.collected - self.refunded - self.returned
 
     @property
+    def is_final(self):
+        return bool(self.invoices) and all(each["status"] != "draft" for each in self.invoices)
+
+    @property
     def cash(self):
         return self.covered - self.packs + self.returned - self.by_hand
 

@@ -57,6 +57,8 @@ class Schedule:
         self.adjusted = set()  # customer, period and model
         self.planted = set()  # customer and period
         self.delivered = {}  # (customer, period) -> its uses, at a run in time for the invoice
+        self.left = {}  # customer -> when their subscription ends
+        self.declined = set()
         self.backup = None
         self.closed = self.remapped = self.restored = False
         self.recovered_at = 0
@@ -128,13 +130,37 @@ class Schedule:
         self.books.deploy(self.now, rates)
 
     def subscribe(self, organization, customer):
+        if customer in self.left or customer in self.declined:
+            return
         if customer not in self.books.subscribed:
             self.stack.stripe.create_customer(id=customer)
         self.must("subscribe", organization, customer, "--repoint")
         self.books.subscribe(self.now, organization, customer)
 
+    def cancel(self, organization, how):
+        """In Stripe's Dashboard, or with the command. What is due stays the same."""
+        customer = self.books.payer(organization, self.now)
+        if not customer or customer in self.left:
+            return
+        if how.startswith("unsubscribe"):
+            self._catch_up()
+            if self.unsure() or self.tollbook(*how.split(), organization, "--shared")[0] == 2:
+                return
+        else:
+            self.stack.stripe.cancel(customer, how)
+        self.left[customer] = self.now if how.endswith("now") else self.books.period(self.now)[1]
+        self.cron.ran_at = 0
+        self.seen[f"cancelled: {how}"] += 1
+
+    def decline(self, organization):
+        """Invoices stay unpaid from now on, which changes nothing of what they charge."""
+        if customer := self.books.payer(organization, self.now):
+            self.stack.stripe.set_card(customer, "declined")
+            self.declined.add(customer)
+
     def grant(self, organization, cents, expires):
-        if not (customer := self.books.payer(organization, self.now)):
+        customer = self.books.payer(organization, self.now)
+        if not customer or customer in self.left:
             return
         words = ["credit", "grant", organization, Decimal(cents) / 100, "--id", len(self.packs)]
         if expires and expires > self.books.period(self.now)[1]:
@@ -213,8 +239,10 @@ class Schedule:
             return
         chosen = self.stack.chance.choice(paid)
         invoice = chosen.invoices[0]
-        room = invoice["total"] - invoice["post_payment_credit_notes_amount"]
-        if cents := min(int(chosen.cash * share), room):
+        room = invoice["total"] - sum(
+            invoice[f"{when}_payment_credit_notes_amount"] for when in ("pre", "post")
+        )
+        if invoice["status"] == "paid" and (cents := min(int(chosen.cash * share), room)):
             note = {"invoice": invoice["id"], "amount": cents, "credit_amount": cents}
             self.notes_by_hand.add(self.stack.stripe.call("POST", "/v1/credit_notes", note)["id"])
             self.seen["credit note by hand"] += 1
