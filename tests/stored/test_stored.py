@@ -45,12 +45,13 @@ def test_rate_files_keep_their_prices_and_their_override(capsys):
     assert main(["diff", rates, rates, *at]) == 0
 
 
-def test_a_ledger_opens_whole_and_its_open_rows_are_billed(sandbox):
+@pytest.mark.parametrize("sample, sums", [("ledger-1.sql", "totals"), ("ledger-2.sql", "tallies")])
+def test_a_ledger_opens_whole_and_its_open_rows_are_billed(sandbox, sample, sums):
     world = World(sandbox)
     with closing(sqlite3.connect(":memory:")) as stored:
-        stored.executescript((HERE / "ledger-1.sql").read_text())
+        stored.executescript((HERE / sample).read_text())
         stored.backup(world.d1.connection)
-    tables = ("charges", "readings", "billing_accounts", "releases", "catalogs", "totals")
+    tables = ("charges", "readings", "billing_accounts", "releases", "catalogs", sums)
     before = {table: world.d1.query(f"SELECT * FROM {table}") for table in tables}
     asyncio.run(migrate(world.db))
     for table, rows in before.items():
