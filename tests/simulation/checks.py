@@ -153,7 +153,11 @@ def _follow_carried(schedule, positions):
                 (charge["customer"], books.period(from_iso(charge[name]))[0])
                 for name in ("window_start", "timestamp")
             )
-            if used == billed or charge["status"] != "sent" or not int(charge["value"]):
+            if (
+                used == billed
+                or charge["status"] not in ("sent", "doubt")
+                or not int(charge["value"])
+            ):
                 continue
             cents = Decimal(charge["amount"])
             if books.billing == "prepriced":
@@ -274,7 +278,9 @@ def balances(schedule):
             )
             continue
         row, budget = rows[name], rates.budgets.get(name, rates.budgets.get(None))
-        spend = _spend(schedule, bills, name)
+        # `unsubscribe --now` reads a window that has not ended.
+        has_left = any(customer in schedule.left for _, customer in history)
+        spend = None if has_left else _spend(schedule, bills, name)
         balance = _balance(schedule, bills, payments, books.payer(name, now))
         said = f"balances: at {iso(now)} {name} has {row}"
         assert row["budget"] == (budget and str(budget)), f"{said}; its budget is {budget}"

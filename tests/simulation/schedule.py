@@ -242,7 +242,7 @@ class Schedule:
         room = invoice["total"] - sum(
             invoice[f"{when}_payment_credit_notes_amount"] for when in ("pre", "post")
         )
-        if invoice["status"] == "paid" and (cents := min(int(chosen.cash * share), room)):
+        if invoice["status"] == "paid" and (cents := min(int(chosen.cash * share), room)) > 0:
             note = {"invoice": invoice["id"], "amount": cents, "credit_amount": cents}
             self.notes_by_hand.add(self.stack.stripe.call("POST", "/v1/credit_notes", note)["id"])
             self.seen["credit note by hand"] += 1
@@ -365,6 +365,10 @@ class Schedule:
     def close(self, settle=True, interrupt=None, write_off=False):
         """Faults stop and every invoice closes. The commands that then settle it all are slow."""
         self._wind_down()
+        # Cancelling at once leaves an invoice that was still a draft for the operator to finalize.
+        for invoice in self.stack.stripe.invoices() if self.left else ():
+            if invoice["status"] == "draft" and not invoice["metadata"]:
+                self.stack.stripe.call("POST", f"/v1/invoices/{invoice['id']}/finalize")
         status = self.tollbook("status")[1]
         checks.holds(self, status)
         before = checks.money(self, status)
