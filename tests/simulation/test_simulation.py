@@ -24,7 +24,7 @@ def test_whole_businesses_pay_what_the_model_says(first):
 @pytest.mark.parametrize(
     ("kind", "exercised"),
     [
-        ("delivery", ["period with usage carried out", "reconcile passed rightly"]),
+        ("delivery", ["period with usage carried out", "invoice that had to be complete"]),
         ("reading", ["hold", "invoice that had to be complete", "statement"]),
         ("timing", ["period owed by the customer", "settled"]),
         ("credit", ["spend", "balance", "blocked"]),
