@@ -206,7 +206,7 @@ def test_no_query_of_a_run_scans_the_settled_ledger(world):
         if not sql.startswith(("CREATE", "--", "PRAGMA"))
         for row in world.d1.connection.execute(f"EXPLAIN QUERY PLAN {sql}")
         if row[3].split()[:2] in (["SCAN", name] for name in ("charges", "readings", "c", "r"))
-        and not row[3].endswith(("_open", "_new"))
+        and not row[3].endswith(("_open", "_new", "_owed"))  # indexes of unsettled rows only
     }
     assert len(statements) > 50
     assert scans == set()
