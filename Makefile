@@ -22,7 +22,7 @@ lint: setup
 
 test: lint
 	$(BIN)/python -m tests.prepare
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto --dist worksteal
 
 bench: setup
 	$(BIN)/python -m benchmarks
