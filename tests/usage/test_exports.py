@@ -100,6 +100,24 @@ def test_openai(export):
     }
 
 
+def test_openai_s_audio_input_leaves_out_its_cached_tokens(export, tmp_path):
+    (tmp_path / "rates" / "realtime.yaml").write_text(
+        "provider: openai\nmodels:\n  realtime:\n    input: 4/M\n    cached_input: 0.40/M\n"
+        "    output: 16/M\n    input_audio: 32/M\n    cached_audio: 0.40/M\n"
+    )
+    spoken = {
+        "model": "realtime",
+        "input_tokens": 1_000_000,
+        "output_tokens": 0,
+        "input_cached_tokens": 300_000,
+        "input_uncached_tokens": 700_000,
+        "input_text_tokens": 100_000,
+        "input_audio_tokens": 600_000,
+        "input_cached_audio_tokens": 300_000,
+    }
+    assert export([OPENAI | spoken]).dollars == "19.72"
+
+
 def test_openai_s_api_gives_results_inside_days(quote):
     results = [{key: value for key, value in OPENAI.items() if "time" not in key}]
     days = [

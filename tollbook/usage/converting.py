@@ -122,7 +122,7 @@ class Converter:
             if includes[index] is not None:
                 others = (convention or counting.INCLUSIVE) - CACHE
                 convention = others if includes[index] else others | CACHE
-            settled = counting.settle(given, convention)
+            settled = counting.settle(given, convention, media_uncached=tally.layout.media_uncached)
             counts = settled.counts
             if tally.layout is not OWN and not (counts or usage.model != UNKNOWN or usage.failed):
                 recounted.append(None)  # a day without usage, or a step that called no model

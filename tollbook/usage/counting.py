@@ -57,7 +57,9 @@ def block_convention(counted: tuple[str, ...]) -> Convention:
     return CACHE if adds_cache else INCLUSIVE
 
 
-def settle(given: Counts, convention: Convention | None) -> Settled:
+def settle(
+    given: Counts, convention: Convention | None, *, media_uncached: bool = False
+) -> Settled:
     """With no convention, the cache is left as it was logged."""
     counts = dict(given)
     if counts.keys() <= {"input", "output"}:
@@ -78,7 +80,8 @@ def settle(given: Counts, convention: Convention | None) -> Settled:
             counts[whole] = counts.get(whole, 0) + more
     for medium in INPUT_MEDIA:
         cached = sum(counts.get(name, 0) for name in CACHE_IN.get(medium, ()))
-        if cached and convention is not None and (apart >= CACHE or cached > counts.get(medium, 0)):
+        left_out = media_uncached or apart >= CACHE or cached > counts.get(medium, 0)
+        if cached and convention is not None and left_out:
             counts[medium] = counts.get(medium, 0) + cached
     if "total" not in counts:
         return Settled(counts, convention is not None, tuple(added), 0)

@@ -25,6 +25,7 @@ class Layout:
     statuses: Mapping[str, str] = field(default_factory=dict)  # its own words for how it ended
     bodies: str = ""  # columns of prompts and settings, whose numbers are not usage
     totals: bool = False  # each row sums an unknown number of requests
+    media_uncached: bool = False  # its audio and image input leave out their cached tokens
     reuses_ids: bool = False  # an id names one request only together with its time
 
 
@@ -118,6 +119,7 @@ EXPORTS = (
             "audio": "seconds",
         },
         provider="openai",
+        media_uncached=True,
     ),
     Layout(
         "anthropic",
