@@ -70,6 +70,19 @@ def test_litellm_s_callback_reuses_an_id_for_another_request(export):
     assert result.notes("unused_column") == {"response_cost": "0"}
 
 
+def test_litellm_s_service_tier_may_be_only_in_the_response(export):
+    logged = {
+        "startTime": DAY,
+        "custom_llm_provider": "openai",
+        "model": "gpt-4o",
+        "team_id": "a",
+        "prompt_tokens": 1000,
+    }
+    answers = {"service_tier": "flex"}, {"service_tier": "default"}, '{"id": "cut sho'
+    result = export([logged | {"response": answer} for answer in answers])
+    assert (result.quantities, result.notes("variant")) == ({"input": 2000}, {"flex": "1000"})
+
+
 OPENAI = {
     "start_time": 1793664000,
     "end_time": 1793750400,

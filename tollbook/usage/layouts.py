@@ -89,7 +89,8 @@ _LITELLM = Layout(
         "id": "request_id",
         "requests": "successful_requests api_requests",
         "cache_hit": "cache_hit",
-        "variant": "cost_breakdown.service_tier metadata.cost_breakdown.service_tier call_type",
+        "variant": "cost_breakdown.service_tier metadata.cost_breakdown.service_tier "
+        "response.service_tier call_type",
         "usage": "metadata.usage_object metadata.additional_usage_values",
     },
     bodies="messages response proxy_server_request model_parameters hidden_params "
