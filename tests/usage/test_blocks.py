@@ -197,3 +197,9 @@ def test_a_block_wins_over_the_row_s_own_counts_and_they_are_named(quote):
 )
 def test_a_bad_block(refusal, usage, cause):
     assert cause in refusal([row(usage=usage)])
+
+
+def test_audio_tokens_under_their_short_names(quote):
+    result = quote([row(usage={"input": 10, "input_audio": 20, "output": 1, "output_audio": 2})])
+    assert result.quantities == {"input": 10, "output": 1}
+    assert result.notes("unpriced") == {"input_audio": "20", "output_audio": "2"}

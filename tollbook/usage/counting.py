@@ -24,6 +24,8 @@ _IN_BLOCKS = {
     "cacheread": "cached_input",
     "cachewrite": "cache_write",
     "reasoning": "reasoning",
+    "inputaudio": "input_audio",
+    "outputaudio": "output_audio",
     "seconds": "audio",
     "billedunitsinputtokens": "input",
     "billedunitsoutputtokens": "output",
