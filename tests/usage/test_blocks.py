@@ -203,3 +203,10 @@ def test_audio_tokens_under_their_short_names(quote):
     result = quote([row(usage={"input": 10, "input_audio": 20, "output": 1, "output_audio": 2})])
     assert result.quantities == {"input": 10, "output": 1}
     assert result.notes("unpriced") == {"input_audio": "20", "output_audio": "2"}
+
+
+def test_a_modality_that_is_listed_twice_is_added_up(quote):
+    details = [{"modality": "AUDIO", "tokenCount": count} for count in (30, 50)]
+    block = {"promptTokenCount": 100, "promptTokensDetails": details}
+    result = quote([row("google/flash", usageMetadata=block)])
+    assert (result.quantities, result.notes("unpriced")) == ({"input": 20}, {"input_audio": "80"})

@@ -8,6 +8,7 @@ import ast
 import json
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from operator import itemgetter
@@ -25,6 +26,7 @@ _MAX_DEPTH = 6
 _SURELY_A_ROW = 3  # an object with this many known names is no envelope
 _LISTS = ("data", "result", "results")
 _LABELS = ("modality", "ttl")  # Gemini and Bedrock list their details as a label and a count
+_WHOLE = re.compile("[0-9]{1,18}")
 _BRACE = re.compile(r'(?:[^"{}]++|"(?:[^"\\]++|\\.)*+")*+([{}])')
 _TOO_LARGE = (
     f"this JSON document is over the limit of {MAX_DOCUMENT:,} characters: write each row on a "
@@ -202,7 +204,10 @@ def _likeness(entries: list[Any], score: Score, depth: int) -> int:
 
 
 def _labelled(entries: list[Any]) -> Pairs:
-    """`[{"modality": "AUDIO", "tokenCount": 5}]` as `{"AUDIO": 5}`; nothing for other lists."""
+    """`[{"modality": "AUDIO", "tokenCount": 5}]` as `{"AUDIO": 5}`; nothing for other lists.
+
+    The counts of a label that comes again are added up.
+    """
     pairs: list[tuple[str, Any]] = []
     for entry in entries:
         if not isinstance(entry, tuple) or len(entry) > 2:
@@ -211,4 +216,9 @@ def _labelled(entries: list[Any]) -> Pairs:
         if not labels:
             return ()
         pairs += [(labels[0], value) for key, value in entry if key not in _LABELS]
+    if all(isinstance(count, str) and _WHOLE.fullmatch(count) for _, count in pairs):
+        sums: Counter[str] = Counter()
+        for label, count in pairs:
+            sums[label] += int(count)
+        return tuple((label, str(count)) for label, count in sums.items())
     return tuple(pairs)
