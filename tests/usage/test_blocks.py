@@ -210,3 +210,17 @@ def test_a_modality_that_is_listed_twice_is_added_up(quote):
     block = {"promptTokenCount": 100, "promptTokensDetails": details}
     result = quote([row("google/flash", usageMetadata=block)])
     assert (result.quantities, result.notes("unpriced")) == ({"input": 20}, {"input_audio": "80"})
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_the_numbers_in_a_block_s_lists_are_named(quote, form):
+    steps = [
+        {"type": "compaction", "input_tokens": 900},
+        {"type": "compaction", "input_tokens": 100},
+        {"type": "message", "input_tokens": 10},
+    ]
+    result = quote(form([row("anthropic/sonnet", usage={"input_tokens": 10, "iterations": steps})]))
+    assert result.notes("unused_column") == {
+        "usage.iterations.compaction.input_tokens": "1000",
+        "usage.iterations.message.input_tokens": "10",
+    }

@@ -78,7 +78,7 @@ def flatten(pairs: Pairs, prefix: str, names: list[str], cells: list[Any], depth
             cells.append(value)
             continue
         if isinstance(value, list) and value:
-            value = _labelled(value) or value
+            value = _labelled(value) or ("usage" in prefix.lower() and _typed(value)) or value
         if isinstance(value, tuple) and value and depth < _MAX_DEPTH:
             flatten(value, f"{prefix}{key}.", names, cells, depth + 1)
         else:
@@ -222,3 +222,13 @@ def _labelled(entries: list[Any]) -> Pairs:
             sums[label] += int(count)
         return tuple((label, str(count)) for label, count in sums.items())
     return tuple(pairs)
+
+
+def _typed(entries: list[Any]) -> Pairs:
+    """The objects in a usage block's list, each under its `type`, so that their numbers show."""
+    objects = [entry for entry in entries if isinstance(entry, tuple)]
+    types = (dict(entry).get("type") for entry in objects)
+    return tuple(
+        (name if isinstance(name, str) else "item", entry)
+        for name, entry in zip(types, objects, strict=True)
+    )
