@@ -224,3 +224,23 @@ def test_the_numbers_in_a_block_s_lists_are_named(quote, form):
         "usage.iterations.compaction.input_tokens": "1000",
         "usage.iterations.message.input_tokens": "10",
     }
+
+
+@pytest.mark.parametrize(
+    ("block", "doubted"),
+    [
+        ({"input": 100, "input_cache_read": 90, "output": 1, "total": 101}, {"": "90"}),
+        ({"input_tokens": 100, "cache_read_input_tokens": 90, "total_tokens": 100}, {"": "90"}),
+        ({"input": 1, "output": 10, "output_reasoning": 4, "total": 11}, {"": "4"}),
+        ({"input": 100, "input_cache_read": 90, "output": 1, "total": 191}, {}),
+        ({"input_tokens": 10, "cache_read_input_tokens": 90, "total_tokens": 10}, {}),
+    ],
+)
+def test_a_total_that_is_less_than_the_counts_is_noted(quote, block, doubted):
+    assert quote([row(usage=block)]).notes("small_total") == doubted
+
+
+def test_the_advice_on_a_small_total_works(quote):
+    block = {"input": 100, "input_cache_read": 90, "total": 100}
+    result = quote([row(usage=block)], "--set", "inputIncludesCached=true")
+    assert (result.quantities, result.data["notes"]) == ({"input": 10, "cached_input": 90}, [])

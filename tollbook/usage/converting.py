@@ -203,7 +203,8 @@ class Converter:
 
     def _tally_counts(self, usage: Usage, settled: counting.Settled) -> None:
         tally = self._tally
-        tally.unexplained += settled.unexplained
+        tally.unexplained += max(settled.unexplained, 0)
+        tally.beyond_total += max(-settled.unexplained, 0)
         for name in settled.added:
             if settled.inclusive or name not in CACHE:
                 tally.added[name] += settled.counts[name]

@@ -39,7 +39,7 @@ class Settled(NamedTuple):
     counts: Counts
     inclusive: bool  # whether `input` is known to include the cache; if not, the rates say
     added: tuple[str, ...]  # parts that the numbers showed to be left out of their whole
-    unexplained: int  # how many more tokens the source's total has
+    unexplained: int  # how many more tokens the source's total has; negative if it has fewer
 
 
 def kind_in_block(key: str) -> str | None:
@@ -101,4 +101,7 @@ def settle(
         added += [name for name in sorted(CACHE) if name in counts]
         if convention is not None:
             counts["input"] = counts.get("input", 0) + cache
-    return Settled(counts, convention is not None, tuple(added), max(gap, 0))
+    # Some totals leave out the cache. That is plain only where the input is too small to hold it.
+    if not apart or sum(counts.get(name, 0) for name in CACHE) == -gap > given.get("input", 0):
+        gap = max(gap, 0)
+    return Settled(counts, convention is not None, tuple(added), gap)

@@ -72,6 +72,7 @@ class Tally:
         self.counts_cache = False  # whether the file has a place for cached tokens
         self.prices_cache = False  # whether a model in an export has a price for them
         self.unexplained = 0  # tokens
+        self.beyond_total = 0  # tokens
         self.repeated = 0  # rows
         self.totals_lines: list[int] = []
         self.cache: dict[tuple[str, str], Evidence] = defaultdict(Evidence)
@@ -191,6 +192,13 @@ class Tally:
                 "output, which are not billed. They may be reasoning or cached tokens."
             )
             yield Note("unexplained_total", "", self.unexplained, message)
+        if self.beyond_total:
+            message = (
+                f"The file's totals have {self.beyond_total:,} fewer tokens than were read, so "
+                "some may be billed twice. If its input includes the cached tokens, add "
+                "--set inputIncludesCached=true."
+            )
+            yield Note("small_total", "", self.beyond_total, message)
         if self.repeated:
             message = (
                 f"Left out {_count(self.repeated, 'row')} whose request id comes again later: "
