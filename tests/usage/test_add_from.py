@@ -83,5 +83,14 @@ def test_aliases_that_cannot_be_edited_safely_are_left_to_the_user(add, rates):
 
 
 def test_the_cache_setting_follows_the_file(add):
-    add([row("anthropic/claude-haiku-4-5", inputTokens=3, cachedInputTokens=900)])
+    add([row("openai/gpt-4o", inputTokens=3, cachedInputTokens=900)])
     assert not load(Path("rates")).models[0].input_includes_cached
+
+
+def test_where_the_file_does_not_tell_the_cache_is_counted_as_its_provider_does(run, add):
+    counts = {"inputTokens": 100_000, "cachedInputTokens": 60_000, "outputTokens": 1000}
+    add([row("anthropic/claude-haiku-4-5", **counts), row("openai/gpt-4o", **counts)])
+    quote = json.loads(run("quote", "--usage", "usage", "--json")[1])
+    haiku = 10 + Decimal("0.6") + Decimal("0.5")  # 100,000 fresh tokens at $1 per 1M
+    gpt = 10 + Decimal("7.5") + 1  # 40,000 at $2.50
+    assert Decimal(quote["cost"]) == haiku + gpt

@@ -13,6 +13,9 @@ from tollbook.review import trees
 from tollbook.review.editing import Amount, RateFile, Shared, block
 from tollbook.review.folder import Folder
 from tollbook.review.upstream import Entry, Prices, Unusable, Upstream
+from tollbook.usage.names import seller
+
+_CACHE_APART = ("anthropic", "aws")  # their input count leaves out cache reads and writes
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,8 @@ def placed(
     head = {"provider": provider, **({"source": source} if source else {}), "currency": "usd"}
     if any("input" in model for model in models.values()):
         head["other_tokens"] = "ordinary"  # as upstream bills those that it has no price for
+        if seller(provider) in _CACHE_APART:
+            head["input_includes_cached"] = "false"
     lines = block({**head, "models": models})
     return _new_name(folder, files, provider), "".join(f"{line}\n" for line in lines).encode()
 
