@@ -65,7 +65,8 @@ def test_provider_costs_are_compared_by_model_or_by_provider(used):
     def compared(text, code):
         Path("costs.csv").write_text(text)
         rows = data("reconcile", *NOVEMBER, "--provider-costs", "costs.csv", code=code)
-        return [tuple(row.values()) for row in rows["provider_costs"]]
+        keys = "provider", "model", "ledger", "charged", "ok"
+        return [tuple(row[key] for key in keys) for row in rows["provider_costs"]]
 
     assert compared("provider,cost\nAcme,3.40\n", 0) == [("acme", None, "340.0001", "340", True)]
     assert compared("provider,model,cost\nacme,mini-latest,1.90\nacme,exact,1.50\n", 1) == [

@@ -102,8 +102,10 @@ def test_a_customer_without_a_subscription(office):
     office.account("c", office.stripe.create_customer(id="cus_c"), office.clock.now())
     office.use("c", "chat", 700)
     office.close_month()
-    assert faults() == [("c", "no_invoice", "-700")]
-    assert data("statement", "c", *NOVEMBER, code=1)["difference"] == "-700"
+    result = data("reconcile", *NOVEMBER, code=1)
+    assert [(each["organization"], each["amount"]) for each in result["owed"]] == [("c", "700")]
+    assert result["unexplained"] == []
+    assert "$7.00 more is due" in tollbook("statement", "c", *NOVEMBER).out
 
 
 def test_a_draft_is_not_closed_and_a_void_invoice_bills_nothing(card):
