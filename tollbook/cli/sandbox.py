@@ -18,6 +18,7 @@ from tollbook.errors import TollbookError
 from tollbook.sandbox import foreground, processes
 from tollbook.sandbox.engine.workspace import Workspace, find_project
 from tollbook.sandbox.session import Session, session
+from tollbook.sandbox.stripe.payment_methods import WORKS
 from tollbook.usage.cells import parse_count
 
 _INSIDE = "TOLLBOOK_SANDBOX"
@@ -31,7 +32,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--reset", action="store_true", help="start again with empty accounts")
     add("--now", metavar="DATE", help="set the clock; only a new sandbox can start in the past")
-    add("--customer", metavar="NAME", help="create a Stripe customer and print its id")
+    add("--customer", metavar="NAME", help="create a customer with a card, and print its id")
     add(
         "--request",
         nargs=5,
@@ -116,7 +117,9 @@ def _move_clock(box: Session, moment: int) -> None:
 
 def _create_customer(box: Session, name: str) -> str:
     key = {"Authorization": f"Bearer {box.ask('settings')['STRIPE_API_KEY']}"}
-    reply = httpx.post(f"{box.url}/v1/customers", data={"name": name}, headers=key, trust_env=False)
+    card = {"payment_method": WORKS, "invoice_settings[default_payment_method]": WORKS}
+    fields = {"name": name, **card}
+    reply = httpx.post(f"{box.url}/v1/customers", data=fields, headers=key, trust_env=False)
     if reply.is_error:
         raise TollbookError(f"--customer: {reply.json()['error']['message']}")
     return str(reply.json()["id"])
