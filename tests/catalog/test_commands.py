@@ -154,4 +154,4 @@ def test_the_examples_in_the_manual_are_valid():
         in_plan = example.keys() & {"plan", "overhead", "exchange_rates"}
         (plan if in_plan else provider["models"]).update(example)
     contents = {"plan.yaml": yaml.dump(plan).encode(), "p.yaml": yaml.dump(provider).encode()}
-    assert len(load_files(contents, NOW).models) == 8
+    assert len(load_files(contents, NOW).models) == 11
