@@ -83,7 +83,9 @@ def money(schedule, status):
         if _ledger_can_know(schedule, position):
             # The ledger does not know of a credit note that was made by hand.
             least, most = sorted((position.owed, -position.excess))
-            assert least - position.slack <= owed[key] <= most + position.slack, (
+            # A restored ledger takes what was carried here for an excess, and rounds it apart.
+            slack = max(position.slack, bool(schedule.restored))
+            assert least - slack <= owed[key] <= most + slack, (
                 f"money: {position}. That leaves {position.owed} owed; status says {owed[key]}"
             )
             _invoice(schedule, position, owed[key])

@@ -57,7 +57,7 @@ class Schedule:
         self.adjusted = set()  # customer, period and model
         self.planted = set()  # customer and period
         self.delivered = {}  # (customer, period) -> its uses, at a run in time for the invoice
-        self.left = {}  # customer -> when their subscription ends
+        self.cancelled = {}
         self.declined = set()
         self.backup = None
         self.closed = self.remapped = self.restored = False
@@ -97,6 +97,17 @@ class Schedule:
 
     def bills(self):
         return self.books.bills(filter(self.is_read, self.books.requests), self.now)
+
+    @property
+    def left(self):
+        """When each leaver's subscription ends. Stripe may end one whose payments keep failing."""
+        dropped = {
+            customer: each["ended_at"]
+            for customer in self.declined
+            for each in self.stack.stripe.objects("subscription", customer)
+            if each["status"] == "canceled"
+        }
+        return dropped | self.cancelled
 
     def unsure(self):
         """The customers whose money the product need not have right yet."""
@@ -148,7 +159,9 @@ class Schedule:
                 return
         else:
             self.stack.stripe.cancel(customer, how)
-        self.left[customer] = self.now if how.endswith("now") else self.books.period(self.now)[1]
+        self.cancelled[customer] = (
+            self.now if how.endswith("now") else self.books.period(self.now)[1]
+        )
         self.cron.ran_at = 0
         self.seen[f"cancelled: {how}"] += 1
 

@@ -9,10 +9,11 @@ import pytest
 from reporter import context, stripe_api
 from reporter.charging import accounts, routing
 from reporter.credit import balances
-from reporter.delivery import restoring, sending, verification
+from reporter.delivery import restoring, sending
 from reporter.rating import amounts, statuses
 from reporter.reading import collect, revising
 from reporter.sources import sampling
+from reporter.watching import events
 from tests.simulation.generator import generate
 from tests.simulation.schedule import play
 from tollbook.books import standing
@@ -63,7 +64,7 @@ def ignores_late_rows(patch):
 
 @defect("faults", "money delivery statement")
 def ignores_error_events(patch):
-    patch(verification, "_take_back", lambda *_: asyncio.sleep(0))
+    patch(events, "take_back", lambda *_: asyncio.sleep(0))
 
 
 @defect("sampling", "money")
