@@ -439,6 +439,8 @@ class Schedule:
             stamps = [each.at for each in (*books.requests, self.story.opening)]
             stamps += [event.timestamp for event in stack.stripe.events()]
             invoiced = books.period(max(stamps))[1] + stack.stripe.switches.grace + MINUTE
+            if self.left:
+                invoiced += 15 * MINUTE  # the reporter waits that long for a leaver's last invoice
             if self.now >= max(moment, invoiced) and not self._waiting():
                 return
             stack.clock.set(max(moment, invoiced, self.now + 2 * HOUR))
