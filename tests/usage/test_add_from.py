@@ -94,3 +94,17 @@ def test_where_the_file_does_not_tell_the_cache_is_counted_as_its_provider_does(
     haiku = 10 + Decimal("0.6") + Decimal("0.5")  # 100,000 fresh tokens at $1 per 1M
     gpt = 10 + Decimal("7.5") + 1  # 40,000 at $2.50
     assert Decimal(quote["cost"]) == haiku + gpt
+
+
+def test_it_says_what_a_quote_will_still_hold(run, add):
+    rows = [
+        row("openai/o3", inputTokens=1, variant="turbo"),
+        row("openai/o3", inputTokens=1, variant="turbo", organizationId="b"),
+        row("openai/o3", inputTokens=1, images=4),
+        row("openai/o3", inputTokens=1),
+    ]
+    held = [(n["model"], n["reason"], n["detail"], n["requests"]) for n in add(rows)["held"]]
+    assert held == [("o3", "unknown_variant", "turbo", 2), ("o3", "unpriced_measure", "image", 1)]
+    again = " ".join(run("add", "--from", "usage")[1].split())
+    assert "openai/o3 no price for the variant 'turbo' 2" in again
+    assert add([rows[-1], row("acme/x", inputTokens=1)], code=1)["held"] == []

@@ -16,6 +16,11 @@ from tollbook.review.upstream import Upstream
 from tollbook.usage.reading import UsageFile
 
 _ESTIMATES = "Upstream calls its prices estimates: check them with the provider."
+_HELD = (
+    "These models have rates, but some of their usage in the file will be held. Write a missing "
+    "price from the provider's price list: a variant under the model's `variants`, as in "
+    "`flex: -50%`, and a count under its `counts`, as in `web_search: 10 per 1K`."
+)
 _COLUMNS = "Some of these prices need a column of their own: `pulumi preview` names any you lack."
 
 
@@ -69,6 +74,7 @@ def _add_logged(file: UsageFile, args: argparse.Namespace) -> int:
     folder, upstream = adding_logged.open_folder(args.rates, args.at), Upstream()
     reading = file.read(folder.catalog)
     result = adding_logged.draft(folder, upstream, adding_logged.logged_models(reading))
+    held = adding_logged.still_held(folder, result, file)
     plans = []
     if result.edited:
         plans = [name for name in folder.files if not Path(name).exists()]
@@ -97,6 +103,10 @@ def _add_logged(file: UsageFile, args: argparse.Namespace) -> int:
                 "These were not added. Their usage is held until you write their rates:"
             )
             yield Bullets([f"{p}/{model}: {why}." for (p, model), why in result.skipped.items()])
+        if held:
+            yield Paragraph(_HELD)
+            rows = [[f"{n.provider}/{n.model}", n.why, f"{n.requests:,}"] for n in held]
+            yield Table(["Model", "Reason", "Requests"], rows)
         yield from refusal(result.violations, "The guards would block this")
         yield Paragraph("Next, `tollbook quote --usage FILE` shows what each customer would pay.")
 
@@ -118,6 +128,7 @@ def _add_logged(file: UsageFile, args: argparse.Namespace) -> int:
             {"provider": provider, "model": model, "reason": why}
             for (provider, model), why in result.skipped.items()
         ],
+        "held": [each._asdict() for each in held],
         "blocked": [diff_json.violation(each) for each in result.violations],
     }
     formats.show(args.format, lambda: list(blocks()), lambda: data)

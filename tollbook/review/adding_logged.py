@@ -1,13 +1,13 @@
 """Rates for every model in a usage file that has none, from the upstream catalogue."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from tollbook.catalog import Catalog, guards, load_files
+from tollbook.catalog import Catalog, guards, load_files, pricing, quoting
 from tollbook.catalog.loading import is_rate_file
 from tollbook.errors import TollbookError
 from tollbook.review import adding
@@ -15,7 +15,7 @@ from tollbook.review.editing import RateFile, Shared
 from tollbook.review.folder import Folder
 from tollbook.review.upstream import Entry, Unusable, Upstream
 from tollbook.usage.names import UNKNOWN, seller
-from tollbook.usage.reading import Reading
+from tollbook.usage.reading import Reading, UsageFile
 
 FIRST_PLAN = """\
 meter:
@@ -60,6 +60,17 @@ class Additions:
 
     def skip(self, wanted: Wanted, reason: str) -> None:
         self.skipped |= {(wanted.provider, name): reason for name in wanted.names}
+
+
+class Held(NamedTuple):
+    """Usage of a model that has rates, which they do not price."""
+
+    provider: str
+    model: str
+    reason: str
+    detail: str
+    why: str  # both, in words
+    requests: int
 
 
 class FirstFolder(Folder):
@@ -112,6 +123,19 @@ def draft(folder: Folder, upstream: Upstream, logged: dict[Logged, bool]) -> Add
             folder.violations(result.edited) if result.edited else []
         )
     return result
+
+
+def still_held(folder: Folder, result: Additions, file: UsageFile) -> list[Held]:
+    """What a quote of the file will hold once these additions are saved, for all customers."""
+    if not (result.edited or folder.catalog.models):
+        return []
+    catalog = load_files(folder.files | result.edited, folder.catalog.at)
+    requests: Counter[tuple[str, str, str, str, str]] = Counter()
+    for held in pricing.price_usage(catalog, file.read(catalog)).unpriced:
+        if (held.provider, held.model) not in result.skipped:
+            key = held.provider, held.model, held.reason, held.detail, quoting.why(held)
+            requests[key] += held.requests
+    return [Held(*key, count) for key, count in sorted(requests.items())]
 
 
 def _wanted(
