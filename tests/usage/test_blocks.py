@@ -214,16 +214,90 @@ def test_a_modality_that_is_listed_twice_is_added_up(quote):
 
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_the_numbers_in_a_block_s_lists_are_named(quote, form):
-    steps = [
-        {"type": "compaction", "input_tokens": 900},
-        {"type": "compaction", "input_tokens": 100},
-        {"type": "message", "input_tokens": 10},
-    ]
-    result = quote(form([row("anthropic/sonnet", usage={"input_tokens": 10, "iterations": steps})]))
-    assert result.notes("unused_column") == {
-        "usage.iterations.compaction.input_tokens": "1000",
-        "usage.iterations.message.input_tokens": "10",
+    tools = [{"type": "maps", "count": 900}, {"type": "maps", "count": 100}]
+    result = quote(form([row(usage={"input_tokens": 10, "grounding_tool_count": tools})]))
+    assert result.notes("unused_column") == {"usage.grounding_tool_count.maps.count": "1000"}
+
+
+MEDIA = """
+provider: google
+models:
+  omni: {input: 1/M, input_audio: 10/M, input_image: 3/M, output: 20/M}
+"""
+
+
+def test_gemini_s_tool_results_and_documents_have_their_medium_s_price(quote, tmp_path):
+    def details(**counts):
+        return [{"modality": name, "tokenCount": count} for name, count in counts.items()]
+
+    (tmp_path / "rates/omni.yaml").write_text(MEDIA)
+    block = {
+        "promptTokenCount": 40_000,
+        "promptTokensDetails": details(TEXT=10_000, AUDIO=10_000, IMAGE=5000, DOCUMENT=15_000),
+        "toolUsePromptTokenCount": 100_000,
+        "toolUsePromptTokensDetails": details(TEXT=20_000, AUDIO=50_000, IMAGE=30_000),
+        "totalTokenCount": 140_000,
     }
+    result = quote([row("google/omni", usageMetadata=block)])
+    assert result.quantities == {"input": 30_000, "input_audio": 60_000, "input_image": 50_000}
+    assert (result.dollars, result.data["notes"]) == ("0.78", [])  # 0.03 + 0.60 + 0.15
+
+
+def test_gemini_s_interactions(quote, tmp_path):
+    (tmp_path / "rates/omni.yaml").write_text(MEDIA)
+    block = {
+        "total_input_tokens": 30_000,
+        "input_tokens_by_modality": [{"modality": "audio", "tokens": 20_000}],
+        "total_output_tokens": 1000,
+        "total_thought_tokens": 4000,
+        "total_tokens": 35_000,
+    }
+    assert quote([row("google/omni", usage=block)]).dollars == "0.31"  # 0.01 + 0.20 + 0.10
+
+
+def test_openai_s_twelve_hour_cache_is_not_billed_as_an_ordinary_one(quote):
+    writes = {"ttl_12h_tokens": 600, "ttl_30m_tokens": 300}
+    details = {"cached_tokens": 0, "cache_write_tokens": 900, "cache_write_tokens_details": writes}
+    block = {"input_tokens": 1000, "input_tokens_details": details}
+    result = quote([row("anthropic/sonnet", usage=block)])
+    assert result.quantities == {"input": 100, "cache_write": 300}
+    assert [(n["name"], n["total"]) for n in result.data["notes"]] == [("cache_write_12h", "600")]
+
+
+@pytest.mark.parametrize(
+    ("block", "billed", "included"),
+    [
+        (
+            {"input": 1, "output": 10, "output_reasoning": 4, "total": 11},
+            {"input": 1, "output": 10},
+            {"reasoning": "4"},
+        ),
+        (  # as LiteLLM sends it to Langfuse: only the cache reads are taken out of the input
+            {
+                "input": 310,
+                "cache_creation_input_tokens": 300,
+                "cache_read_input_tokens": 700,
+                "total": 1010,
+            },
+            {"input": 10, "cache_write": 300, "cached_input": 700},
+            {"cache_write": "300"},
+        ),
+        (
+            {
+                "promptTokenCount": 5,
+                "candidatesTokenCount": 30,
+                "thoughtsTokenCount": 20,
+                "totalTokenCount": 35,
+            },
+            {"input": 5, "output": 30},
+            {"thoughts": "20"},
+        ),
+    ],
+)
+def test_a_part_that_the_total_shows_to_be_counted_twice(quote, block, billed, included):
+    result = quote([row("anthropic/sonnet", usage=block)])
+    assert (result.quantities, result.notes("included")) == (billed, included)
+    assert result.notes("small_total") == {}
 
 
 @pytest.mark.parametrize(
@@ -231,7 +305,7 @@ def test_the_numbers_in_a_block_s_lists_are_named(quote, form):
     [
         ({"input": 100, "input_cache_read": 90, "output": 1, "total": 101}, {"": "90"}),
         ({"input_tokens": 100, "cache_read_input_tokens": 90, "total_tokens": 100}, {"": "90"}),
-        ({"input": 1, "output": 10, "output_reasoning": 4, "total": 11}, {"": "4"}),
+        ({"input": 1, "output": 10, "output_reasoning": 4, "total": 12}, {"": "3"}),
         ({"input": 100, "input_cache_read": 90, "output": 1, "total": 191}, {}),
         ({"input_tokens": 10, "cache_read_input_tokens": 90, "total_tokens": 10}, {}),
     ],

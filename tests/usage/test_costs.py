@@ -62,3 +62,14 @@ def test_any_name_for_the_date_keeps_other_months_out(read, name, dates):
 def test_a_date_that_may_not_be_the_period_s_is_not_guessed(read):
     with pytest.raises(TollbookError, match="'Due date' may say which period"):
         read("Due date,provider,cost\n2026-12-15,acme,1\n")
+
+
+def test_the_answers_of_the_providers_apis(read):
+    days = {
+        "openai": '"start_time": 1793664000, "results": [{"amount": {"value": 1.25, '
+        '"currency": "usd"}, "line_item": "m, input"}]',
+        "anthropic": '"starting_at": "2026-11-03T00:00:00Z", "results": [{"amount": "125.00", '
+        '"currency": "USD", "model": "m"}]',
+    }
+    for provider, day in days.items():
+        assert read(f'{{"data": [{{{day}}}], "has_more": false}}') == {(provider, "m"): 125}

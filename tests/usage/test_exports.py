@@ -206,6 +206,34 @@ def test_openrouter(export):
     assert (result.dollars, result.organizations) == ("0.12", ["a"])
 
 
+def test_openrouter_s_api_answers_with_one_generation_at_a_time(quote):
+    generation = {
+        "id": "gen-1",
+        "created_at": TIME,
+        "model": "openai/o3",
+        "tokens_prompt": 90_000,
+        "native_tokens_prompt": 100_000,
+        "native_tokens_completion": 5000,
+        "native_tokens_completion_images": 1000,
+        "external_user": "a",
+        "usage": 0.24,
+    }
+    replayed = generation | {"id": "gen-2", "response_cache_source_id": "gen-1"}
+    result = quote([{"data": generation}, {"data": replayed}])
+    assert (result.dollars, result.notes("unpriced")) == ("0.232", {"output_image": "1000"})
+
+
+def test_openrouter_s_daily_activity(export):
+    day = {"date": DAY, "model_permaslug": "openai/o3", "requests": 9, "workspace_id": "a"}
+    result = export([day | {"prompt_tokens": 100_000, "cached_tokens": 80_000}])
+    assert (result.dollars, result.organizations) == ("0.08", ["a"])  # 0.04 + 0.04
+
+
+def test_openai_s_web_searches(export):
+    searches = {"start_time": 1793664000, "model": "gpt-4o", "num_model_requests": 3}
+    assert export([searches | {"num_requests": 7}]).notes("unpriced") == {"web_search": "7"}
+
+
 def test_cloudflare_ai_gateway(export):
     log = {
         "id": "1",
@@ -253,6 +281,41 @@ def test_langfuse_counts_each_token_in_one_bucket(export):
     assert (result.data["notes"], result.held, result.data["requests"]) == ([], [], 2)
 
 
+def observed(**details):
+    return {"id": "1", "start_time": TIME, "model": "sonnet", "usage_details": details}
+
+
+@pytest.mark.parametrize(
+    "writes",
+    [
+        {"cache_creation_input_tokens": 30_000, "input_cache_creation_1h": 20_000},
+        {"input_cache_creation": 10_000, "input_cache_creation_1h": 20_000},
+        {"input_cache_creation_5m": 10_000, "input_cache_creation_1h": 20_000},
+        {
+            "input_cache_creation": 30_000,
+            "input_ephemeral_5m_input_tokens": 10_000,
+            "input_ephemeral_1h_input_tokens": 20_000,
+        },
+        {
+            "cache_creation_input_tokens": 30_000,
+            "cache_creation_ephemeral_5m_input_tokens": 10_000,
+            "cache_creation_ephemeral_1h_input_tokens": 20_000,
+        },
+    ],
+)
+def test_langfuse_s_cache_writes_are_billed_once(export, tmp_path, writes):
+    path = tmp_path / "rates/anthropic.yaml"
+    path.write_text(path.read_text() + "    cache_write_1h: 6 per 1M tokens\n")
+    row = observed(input=1000, **writes, total=1000 + sum(writes.values())) | {"user_id": "a"}
+    result = export([row])
+    assert (result.dollars, result.data["notes"]) == ("0.1605", [])  # 0.003 + 0.0375 + 0.12
+
+
+def test_langfuse_takes_predicted_tokens_out_of_the_output(export):
+    predicted = {"output_accepted_prediction_tokens": 30, "output_rejected_prediction_tokens": 20}
+    assert export([observed(output=50, **predicted)]).quantities == {"output": 100}
+
+
 HELICONE = {
     "response_id": "1",
     "response_status": 200,
@@ -271,6 +334,72 @@ def test_helicone(export):
     more = {"provider": "OPENAI", "prompt_cache_read_tokens": 80_000}
     cached = export([HELICONE | more])
     assert (cached.dollars, cached.data["notes"]) == ("0.4", [])
+
+
+def test_helicone_s_audio_is_in_its_counts_and_its_reasoning_is_not(export):
+    counts = {"prompt_audio_tokens": 40_000, "reasoning_tokens": 1000, "total_tokens": 116_000}
+    result = export([HELICONE | counts | {"prompt_cache_read_tokens": 10_000}])
+    assert result.quantities == {"input": 60_000, "cached_input": 10_000, "output": 6000}
+    assert (result.notes("unpriced"), result.notes("small_total")) == ({"input_audio": "40000"}, {})
+
+
+def test_helicone_s_dashboard(export):
+    about = {
+        "requestId": "1",
+        "createdAt": TIME,
+        "promptTokens": 20_000,
+        "promptCacheReadTokens": 80_000,
+        "completionTokens": 5000,
+        "user": "someone",
+        "status": {"code": 200, "statusType": "success"},
+        "customProperties": {"Tenant": "a"},
+        "provider": "OPENAI",
+    }
+    failed = about | {"requestId": "2", "status": {"code": 429}}
+    rows = [
+        {"id": "x", "model": "gpt-4o", "raw": {}, "heliconeMetadata": n} for n in (about, failed)
+    ]
+    result = export(rows)
+    assert (result.dollars, result.organizations) == ("0.2", ["a"])  # 0.05 + 0.10 + 0.05
+
+
+GATEWAY = {"created_at": TIME, "cached": False, "success": True, "provider": "openai"}
+WITH_BODIES = {
+    "litellm": (litellm("1", "gpt-4o", "openai", metadata={}), "proxy_server_request", "response"),
+    "helicone": (HELICONE, "request_body", "response_body"),
+    "cloudflare": (
+        GATEWAY | {"model": "gpt-4o", "tokens_in": 100_000, "tokens_out": 5000},
+        "request_head",
+        "response_head",
+    ),
+}
+
+
+@pytest.mark.parametrize(("row", "request_body", "answer"), WITH_BODIES.values(), ids=WITH_BODIES)
+@pytest.mark.parametrize(
+    ("asked", "got", "held"),
+    [
+        (None, {"service_tier": "flex"}, ["flex"]),
+        ("priority", {"service_tier": "default"}, []),
+        ("priority", '{"id": "cut sho', ["priority"]),
+        ("auto", {"usage": {"service_tier": "batch", "inference_geo": "us"}}, ["batch+us"]),
+        ("standard_only", {}, []),
+    ],
+)
+def test_a_tier_is_the_answer_s_or_else_the_request_s(
+    export, row, request_body, answer, asked, got, held
+):
+    result = export([row | {request_body: {"service_tier": asked}, answer: got}])
+    assert list(result.notes("variant")) == held
+
+
+@pytest.mark.parametrize(("row", "_", "answer"), WITH_BODIES.values(), ids=WITH_BODIES)
+def test_an_answer_s_usage_block_has_what_the_columns_lack(export, row, _, answer):
+    usage = {"prompt_tokens": 100_000, "prompt_tokens_details": {"cached_tokens": 80_000}}
+    whole = export([row | {answer: {"usage": usage | {"completion_tokens": 5000}}}])
+    assert whole.dollars == "0.2"  # 0.05 + 0.10 + 0.05
+    early = export([row | {answer: {"usage": {"prompt_tokens": 100_000, "completion_tokens": 1}}}])
+    assert early.dollars == export([row]).dollars
 
 
 def test_a_model_that_two_providers_sell_is_not_guessed(quote, tmp_path):

@@ -162,3 +162,8 @@ def test_a_column_that_only_sounds_like_a_variant(priced):
 def test_an_answer_from_the_gateway_s_cache_does_not_displace_the_paid_request(priced):
     paid = row(requestId="r", inputTokens=9, gatewayCacheHit=False)
     assert priced([paid, paid | {"gatewayCacheHit": True}]).quantities == {"input": 9}
+
+
+def test_a_tier_inside_json_that_is_not_read_is_named(quote):
+    result = quote([row(inputTokens=5, options={"service_tier": "flex"})])
+    assert result.notes("possible_variant") == {"'options.service_tier' is 'flex'": "5"}

@@ -53,6 +53,7 @@ _SHORTHAND = {
 _SPELL_CHECKED = (*REQUIRED, *(kind.name for kind in PRICED), "features", "status")
 _VARIANTS = set(map(bare, layouts.VARIANTS.split()))
 _POSSIBLE_VARIANTS = set(map(bare, layouts.POSSIBLE_VARIANTS.split()))
+_TIERS = set(map(bare, layouts.TIERS.split())) - {"speed"}  # which is too common a word
 _MOST_LISTED = 30
 
 
@@ -108,8 +109,9 @@ def nested(layout: Layout, choices: Choices) -> dict[str, bool]:
     """The columns that may hold JSON of use, and whether anything else in them is a fault."""
     wanted = [name for names in layout.columns.values() for name in names.split()]
     holders = {bare(n.partition(".")[0]): False for n in (*wanted, *choices.columns) if "." in n}
-    for root in _block_roots(layout, choices):
-        holders[bare(root.partition(".")[0])] = layout is not OWN
+    bodies = set(map(bare, layout.bodies.split()))  # these may be cut short, or be no JSON at all
+    for name in (bare(root.partition(".")[0]) for root in _block_roots(layout, choices)):
+        holders[name] = layout is not OWN and name not in bodies
     ignored = {bare(name) for name, key in choices.columns.items() if key == IGNORE}
     return {name: strict for name, strict in holders.items() if name not in ignored}
 
@@ -137,7 +139,8 @@ def match(
     roots = layout.bodies.split()
     bodies = {n for root in roots for n in _inside(names, root)}
     bodies |= {n for n, key in free.items() if key in map(bare, roots)}
-    possible = [n for n, key in free.items() if key in _POSSIBLE_VARIANTS]
+    unread = _TIERS - {last_key(names[n]) for n in fields.get("variant", ())}
+    possible = [n for n in free if free[n] in _POSSIBLE_VARIANTS or last_key(names[n]) in unread]
     unused = sorted({*free, *ignored} - bodies - set(possible))
     return Columns(fields, blocks, possible, unused, frozenset(chosen))
 
@@ -213,6 +216,11 @@ class _Matcher:
 def listing(names: Sequence[str]) -> str:
     shown = ", ".join(quoted(name.strip()) for name in names[:_MOST_LISTED])
     return f"The columns are {shown}{', ...' if len(names) > _MOST_LISTED else ''}"
+
+
+def last_key(name: str) -> str:
+    """What a column is called inside the JSON that it came from."""
+    return bare(name.rpartition(".")[2])
 
 
 def documented(field: str) -> str:

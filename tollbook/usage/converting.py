@@ -9,14 +9,14 @@ from typing import Any
 
 from reporter.rating import kinds as rated
 from reporter.rating import statuses
-from reporter.rating.variants import written
+from reporter.rating.variants import variant_of, written
 from tollbook.catalog import Catalog, Model
 from tollbook.catalog.faults import quoted
 from tollbook.catalog.usage import Usage
-from tollbook.errors import TollbookError
-from tollbook.usage import cells, counting, variants
+from tollbook.usage import cells, counting, steps, variants
+from tollbook.usage.blocks import Blocks, Counted
 from tollbook.usage.cells import Dates, each
-from tollbook.usage.counting import Convention, Counts
+from tollbook.usage.counting import Counts
 from tollbook.usage.grids import Grid
 from tollbook.usage.kinds import CACHE, COUNT, KINDS, PRICED, SPELLINGS, is_count
 from tollbook.usage.layouts import AUTO, OWN
@@ -27,7 +27,7 @@ from tollbook.usage.tables import bare
 _RECOUNTED = frozenset({"usage", "cache_hit", "includes_cached", "uncached_input"})
 _COUNT = re.compile(r"\s*[-+.0-9]")
 _CACHE_APART = ("anthropic", "aws")  # in these providers' own answers
-_TOKENS = {name for name, kind in KINDS.items() if kind.within} | {"input", "output", "total"}
+_ZEROS = {kind.name: Usage._field_defaults[kind.field] for kind in PRICED}
 
 _usage = partial(tuple.__new__, Usage)
 _known = lru_cache(maxsize=256)(statuses.known)
@@ -38,10 +38,18 @@ class Converter:
     def __init__(self, catalog: Catalog | None, tally: Tally, dates: Dates) -> None:
         self._catalog, self._tally, self._dates = catalog, tally, dates
         self._resolve = lru_cache(maxsize=4096)(Names(catalog).resolve)
-        self.found_quantity = False  # in a column, or in any usage block
+        self._blocks = Blocks(tally)
 
-    def convert(self, grid: Grid) -> Sequence[Usage | None]:
-        """None stands for a row that is nothing to bill."""
+    @property
+    def found_block(self) -> bool:
+        """Whether any usage block so far had a quantity."""
+        return self._blocks.found_quantity
+
+    def convert(self, grid: Grid) -> tuple[Sequence[Usage | None], list[int]]:
+        """One entry for each row, which is None where it has nothing to bill.
+
+        The further steps of any rows follow those, and the list says which row each is from.
+        """
         layout = self._tally.layout
         fields = self._described(grid)
         counted = {name: _quantities(grid, name) for name in grid.fields if name in KINDS}
@@ -52,8 +60,11 @@ class Converter:
 
         self._tally.counts_cache |= bool(grid.columns.blocks or CACHE & counted.keys())
         special = grid.columns.blocks or not _RECOUNTED.isdisjoint(grid.fields)
+        further: list[tuple[int, Usage]] = []
         if layout is not OWN or special or _detailed(counted):
-            rows = self._recounted(grid, rows, counted)
+            billed = self._recounted(grid, rows, counted)
+            rows = [some[0] if some else None for some in billed]
+            further = [(index, usage) for index, some in enumerate(billed) for usage in some[1:]]
         elif CACHE & counted.keys():
             for usage in rows:
                 self._weigh_cache(usage, shown_apart=False)
@@ -63,8 +74,9 @@ class Converter:
                 row._replace(more=tuple((dict(row.more) | {name: n}).items())) if row and n else row
                 for row, n in zip(rows, _quantities(grid, field), strict=True)
             ]
+        rows += [usage for _, usage in further]
         self._tally_up(grid, rows)
-        return rows
+        return rows, [index for index, _ in further]
 
     def _described(self, grid: Grid) -> dict[str, Sequence[Any]]:
         """The columns of `Usage` that are not quantities."""
@@ -104,8 +116,8 @@ class Converter:
 
     def _recounted(
         self, grid: Grid, rows: Sequence[Usage], counted: dict[str, Sequence[Any]]
-    ) -> list[Usage | None]:
-        """With each row's counts put as its model's `input_includes_cached` expects them."""
+    ) -> list[list[Usage]]:
+        """What each row has to bill, with the counts that its source meant."""
         tally = self._tally
         includes = grid.read("includes_cached", each(cells.parse_flag))
         hits = map(cells.is_cache_hit, grid.texts("cache_hit"))
@@ -113,37 +125,66 @@ class Converter:
         if "uncached_input" in counted and "input" not in counted:
             usual = CACHE | (usual or counting.INCLUSIVE)
         blocks = grid.columns.blocks or grid.has("usage")
-        recounted: list[Usage | None] = []
+        recounted: list[list[Usage]] = []
         for index, (usage, hit) in enumerate(zip(rows, hits, strict=True)):
-            given = {name: values[index] for name, values in counted.items() if values[index]}
-            convention = usual
+            own = {name: values[index] for name, values in counted.items() if values[index]}
+            given = Counted(own, usual)
             if blocks:
-                given, convention = self._with_block(grid, index, given, convention)
+                given = self._blocks.counted(grid, index, given)
+            convention = given.convention
             if includes[index] is not None:
                 others = (convention or counting.INCLUSIVE) - CACHE
                 convention = others if includes[index] else others | CACHE
-            settled = counting.settle(given, convention, media_uncached=tally.layout.media_uncached)
-            counts = settled.counts
-            if tally.layout is not OWN and not (counts or usage.model != UNKNOWN or usage.failed):
-                recounted.append(None)  # a day without usage, or a step that called no model
+            settled = counting.settle(
+                given.counts, convention, media_uncached=tally.layout.media_uncached
+            )
+            calls = given.steps and steps.calls(
+                given.steps, settled.counts, sums_all=given.sums_steps
+            )
+            used = settled.counts or calls
+            if tally.layout is not OWN and not (used or usage.model != UNKNOWN or usage.failed):
+                recounted.append([])  # a day without usage, or a step that called no model
                 continue
-            usage = usage._replace(**{k.field: counts[k.name] for k in PRICED if k.name in counts})
+            usage = _with_counts(usage, settled.counts)
             if hit:
                 tally.mark("gateway_cache", usage)
-                recounted.append(None)
+                recounted.append([])
                 continue
-            cache = usage.cached_input_tokens + usage.cache_write_tokens
             if not _failed(usage.status):
                 self._tally_counts(usage, settled)
-                if blocks and not counts and usage.model != UNKNOWN:
+                if blocks and not used and usage.model != UNKNOWN:
                     tally.mark("no_usage", usage)
-            more = self._more(usage, counts)
-            if cache and settled.inclusive and not self._logs_inclusive(usage):
-                usage = usage._replace(input_tokens=usage.input_tokens - cache)
-                for medium in more.keys() & rated.CACHE_IN.keys():
-                    more[medium] -= sum(more.get(name, 0) for name in rated.CACHE_IN[medium])
-            recounted.append(usage._replace(more=tuple(more.items())) if more else usage)
+            recounted.append(
+                self._called(usage, calls) if calls else [self._logged(usage, settled)]
+            )
         return recounted
+
+    def _called(self, request: Usage, calls: Iterable[steps.Call]) -> list[Usage]:
+        """A row counts as a request once for each model and variant, however many steps it took."""
+        found, seen = [], set()
+        for call in calls:
+            settled = counting.settle(call.counts, CACHE)
+            usage = _with_counts(request, settled.counts)
+            if call.model:
+                usage = usage._replace(model=self._resolve(usage.provider, call.model)[1])
+            if call.variant:
+                usage = usage._replace(variant=variant_of(f"{usage.variant}@{call.variant}"))
+            model = self._model(usage)
+            if (key := (model.id if model else usage.model, usage.variant)) in seen:
+                usage = usage._replace(requests=0)
+            seen.add(key)
+            found.append(self._logged(usage, settled))
+        return found
+
+    def _logged(self, usage: Usage, settled: counting.Settled) -> Usage:
+        """With its details, and its input as its model's `input_includes_cached` expects it."""
+        more = self._more(usage, settled.counts)
+        cache = usage.cached_input_tokens + usage.cache_write_tokens
+        if cache and settled.inclusive and not self._logs_inclusive(usage):
+            usage = usage._replace(input_tokens=usage.input_tokens - cache)
+            for medium in more.keys() & rated.CACHE_IN.keys():
+                more[medium] -= sum(more.get(name, 0) for name in rated.CACHE_IN[medium])
+        return usage._replace(more=tuple(more.items())) if more else usage
 
     def _more(self, usage: Usage, counts: Counts) -> Counts:
         """The details, and each counted thing under the name that the model's rates give it."""
@@ -155,42 +196,6 @@ class Converter:
             priced = sorted(model.counts) if model else ()
             more[next((n for n in priced if SPELLINGS.get(bare(n)) == name), name)] = counts[name]
         return more
-
-    def _with_block(
-        self, grid: Grid, index: int, given: Counts, convention: Convention | None
-    ) -> tuple[Counts, Convention | None]:
-        """A block that counts the input replaces the row's own token counts."""
-        row = grid.batch.rows[index]
-        for position in grid.columns.fields.get("usage", ()):
-            if not isinstance(text := row[position], str) or not cells.absent(text):
-                if "{" in str(text) or not any(grid.has(kind.name) for kind in PRICED):
-                    raise TollbookError(
-                        f"{grid.name(position)}: {quoted(str(text))} is not a provider's usage "
-                        "block: it must be a whole JSON object. If it is a quantity, say which "
-                        "with --column"
-                    )
-                self._tally.unused(grid.name(position), [text], grid.batch.separator)
-        filled = ({n: key for n, key in b.items() if row[n] != ""} for b in grid.columns.blocks)
-        keys = next(filter(None, filled), {})
-        counts: Counts = {}
-        counted, whole = [], False
-        for position, key in keys.items():
-            if (name := counting.kind_in_block(key)) is None:
-                self._tally.unused(grid.name(position), [row[position]], None)
-                continue
-            self.found_quantity |= name != "total"
-            whole |= name == "input"
-            if count := _quantity(grid.name(position), name, row[position]):
-                counts[name] = max(count, counts.get(name, 0))
-                counted.append(key)
-        if not whole:
-            return given | counts, convention
-        for name in given.keys() & _TOKENS:
-            if given[name] != counts.get(name) and self._tally.layout is OWN:
-                for position in grid.columns.fields.get(name, ()):
-                    self._tally.unused(grid.name(position), [str(given[name])], None)
-        others = {name: count for name, count in given.items() if name not in _TOKENS}
-        return others | counts, counting.block_convention(tuple(counted))
 
     def _model(self, usage: Usage) -> Model | None:
         return self._catalog.find(usage.provider, usage.model) if self._catalog else None
@@ -208,6 +213,8 @@ class Converter:
         for name in settled.added:
             if settled.inclusive or name not in CACHE:
                 tally.added[name] += settled.counts[name]
+        for name in settled.included:
+            tally.included[name] += settled.counts[name]
         if not settled.inclusive:
             self._weigh_cache(usage, shown_apart=not CACHE.isdisjoint(settled.added))
 
@@ -277,6 +284,10 @@ class Converter:
         return usage
 
 
+def _with_counts(usage: Usage, counts: Counts) -> Usage:
+    return usage._replace(**{k.field: counts.get(k.name, _ZEROS[k.name]) for k in PRICED})
+
+
 def _has_more(grid: Grid) -> bool:
     return bool(grid.columns.blocks) or any(n in rated.DETAILS or is_count(n) for n in grid.fields)
 
@@ -297,15 +308,6 @@ def _quantities(grid: Grid, kind: str) -> Sequence[Any]:
     if is_count(kind):  # a column called `images` may hold the images themselves
         return grid.read(kind, lambda texts: parse([t if _COUNT.match(t) else "" for t in texts]))
     return grid.read(kind, parse)
-
-
-def _quantity(column: str, kind: str, text: object) -> Any:
-    try:
-        if not isinstance(text, str):
-            raise TollbookError("must be text or a number")
-        return (cells.parse_seconds if KINDS[kind].seconds else cells.parse_count)(None, text)
-    except TollbookError as error:
-        raise TollbookError(f"{column}: {error}") from None
 
 
 def _name_or(otherwise: str, text: str) -> str:

@@ -47,6 +47,7 @@ class _Export(NamedTuple):
     provider: str
     sign: tuple[str, ...]
     columns: dict[str, str]
+    in_cents: bool = False
 
 
 _EXPORTS = (
@@ -66,6 +67,13 @@ _EXPORTS = (
         "anthropic",
         ("usagedateutc", "costusd"),
         {"usagedateutc": "date", "costusd": "cost", "model": "model"},
+    ),
+    _Export(
+        "an Anthropic cost report",
+        "anthropic",
+        ("startingat", "amount"),
+        {"startingat": "date", "amount": "cost", "currency": "currency", "model": "model"},
+        in_cents=True,
     ),
 )
 _KNOWN = {
@@ -121,6 +129,8 @@ def read(path: Path, period: Period, currency: str) -> Costs:
                     f"the currency is {quoted(named)}: convert the costs to {currency}"
                 )
             cost = _cost(row["cost"], separator, currency)
+            if export and export.in_cents:
+                cost = cost.scaleb(-money.minor_digits(currency), money.EXACT)
         except TollbookError as error:
             raise TollbookError(f"{path}:{line}: {error}") from None
         key = row["provider"], row.get("model", "")

@@ -3,7 +3,9 @@
 A convention is the set of kinds that a source leaves out of the count that they are part of.
 """
 
+from collections.abc import Iterable
 from functools import lru_cache
+from itertools import combinations
 from typing import Any, NamedTuple
 
 from reporter.rating.kinds import CACHE_IN, INPUT_MEDIA
@@ -32,18 +34,29 @@ _IN_BLOCKS = {
 }
 _ADDS_CACHE = ("cachereadinput", "cachecreation", "cachewriteinput")  # Anthropic and Bedrock
 _BUCKET_KEYS = frozenset({"input", "output", "cacheread", "cachewrite"})  # as in Langfuse
+_ALL_WRITES = frozenset({"cachecreationinputtokens", "cachewriteinputtokens"})  # of any lifetime
+_ALWAYS_APART = frozenset(name for name, kind in KINDS.items() if kind.apart)
+_LIFETIMES = frozenset(name for name, kind in KINDS.items() if kind.within == "cache_write")
+# The parts that sources differ about, so that a total can settle where they were counted.
+_DOUBTFUL = ("reasoning", "thoughts", "cached_input", "cache_write", "tool_input")
 _WHOLES = ("cache_write", "cached_input", "output", "input")  # each before what it is part of
 
 
 class Settled(NamedTuple):
     counts: Counts
     inclusive: bool  # whether `input` is known to include the cache; if not, the rates say
-    added: tuple[str, ...]  # parts that the numbers showed to be left out of their whole
-    unexplained: int  # how many more tokens the source's total has; negative if it has fewer
+    added: tuple[str, ...] = ()  # parts that the numbers showed to be left out of their whole
+    included: tuple[str, ...] = ()  # parts that they showed to be in it, against the convention
+    unexplained: int = 0  # how many more tokens the source's total has; negative if it has fewer
 
 
 def kind_in_block(key: str) -> str | None:
     return SPELLINGS.get(bare(key)) or _IN_BLOCKS.get(bare(key))
+
+
+def is_chat(keys: Iterable[str]) -> bool:
+    """Whether a block is in the format of OpenAI's chat, into which gateways translate others."""
+    return "prompttokens" in map(bare, keys)
 
 
 @lru_cache(maxsize=1024)
@@ -54,8 +67,8 @@ def block_convention(counted: tuple[str, ...]) -> Convention:
     """
     names = [bare(key) for key in counted]
     if not _BUCKET_KEYS.isdisjoint(names):
-        return BUCKETS
-    adds_cache = "prompttokens" not in names and any(n.startswith(_ADDS_CACHE) for n in names)
+        return BUCKETS if _ALL_WRITES.isdisjoint(names) else BUCKETS - _LIFETIMES
+    adds_cache = not is_chat(counted) and any(n.startswith(_ADDS_CACHE) for n in names)
     return CACHE if adds_cache else INCLUSIVE
 
 
@@ -65,14 +78,39 @@ def settle(
     """With no convention, the cache is left as it was logged."""
     counts = dict(given)
     if counts.keys() <= {"input", "output"}:
-        return Settled(counts, convention is not None, (), 0)
+        return Settled(counts, convention is not None)
     if "uncached_input" in counts and "input" not in counts:
         counts["input"], convention = counts["uncached_input"], CACHE | (convention or INCLUSIVE)
-    apart = convention or INCLUSIVE
+    apart = (convention or INCLUSIVE) | _ALWAYS_APART
+    # A count of cache writes that equals those of each lifetime is their sum, not one more bucket.
+    lifetimes = sum(counts.get(name, 0) for name in _LIFETIMES)
+    if lifetimes == counts.get("cache_write"):
+        apart -= _LIFETIMES
+    added = _add_parts(counts, apart)
+    for name in [name for name in counts if KINDS[name].counts_as]:
+        counts[KINDS[name].counts_as] = counts.get(KINDS[name].counts_as, 0) + counts.pop(name)
+    for medium in INPUT_MEDIA:
+        cached = sum(counts.get(name, 0) for name in CACHE_IN.get(medium, ()))
+        left_out = media_uncached or apart >= CACHE or cached > counts.get(medium, 0)
+        if cached and convention is not None and left_out:
+            counts[medium] = counts.get(medium, 0) + cached
+    settled = Settled(counts, convention is not None, added)
+    gap = counts["total"] - size(counts) if "total" in counts else 0
+    if gap > 0:
+        # Langfuse's own total adds up every key, so it has a restated count twice.
+        restated = gap == lifetimes and apart >= CACHE and apart.isdisjoint(_LIFETIMES)
+        return settled if restated else _raised_to_total(settled, gap, apart)
+    settled = _lowered_to_total(settled, -gap, apart, given) if gap else settled
+    # Where a convention adds nothing, nothing can be billed twice.
+    return settled if convention else settled._replace(unexplained=0)
+
+
+def _add_parts(counts: Counts, apart: Convention) -> tuple[str, ...]:
+    """Makes each whole include its parts. Gives those whose size showed that it did not."""
     added = []
     for whole in _WHOLES:
         parts = [name for name in counts if KINDS[name].within == whole]
-        outside = [name for name in parts if name in apart or KINDS[name].apart]
+        outside = [name for name in parts if name in apart]
         inside = [name for name in parts if name not in outside and name not in CACHE]
         if whole in counts:
             added += (larger := [name for name in inside if counts[name] > counts[whole]])
@@ -80,28 +118,43 @@ def settle(
             larger = inside
         if more := sum(counts[name] for name in (*outside, *larger)):
             counts[whole] = counts.get(whole, 0) + more
-    for medium in INPUT_MEDIA:
-        cached = sum(counts.get(name, 0) for name in CACHE_IN.get(medium, ()))
-        left_out = media_uncached or apart >= CACHE or cached > counts.get(medium, 0)
-        if cached and convention is not None and left_out:
-            counts[medium] = counts.get(medium, 0) + cached
-    if "total" not in counts:
-        return Settled(counts, convention is not None, tuple(added), 0)
+    return tuple(added)
 
-    # A total that is larger by exactly some parts shows that they were logged apart.
-    gap = counts["total"] - counts.get("input", 0) - counts.get("output", 0)
-    reasoning = 0 if "reasoning" in (*apart, *added) else counts.get("reasoning", 0)
-    cache = 0 if apart >= CACHE else sum(counts.get(name, 0) for name in CACHE)
-    if reasoning and gap in (reasoning, reasoning + cache):
-        counts["output"] += reasoning
-        gap -= reasoning
-        added.append("reasoning")
-    if cache and gap == cache:
-        gap = 0
-        added += [name for name in sorted(CACHE) if name in counts]
-        if convention is not None:
-            counts["input"] = counts.get("input", 0) + cache
-    # Some totals leave out the cache. That is plain only where the input is too small to hold it.
-    if not apart or sum(counts.get(name, 0) for name in CACHE) == -gap > given.get("input", 0):
-        gap = max(gap, 0)
-    return Settled(counts, convention is not None, tuple(added), gap)
+
+def _raised_to_total(settled: Settled, gap: int, apart: Convention) -> Settled:
+    """A total that is larger by exactly some parts shows that they were logged apart."""
+    counts = settled.counts
+    inside = [n for n in _DOUBTFUL if n in counts and n not in (*apart, *settled.added)]
+    found = _adding_up_to(gap, inside, counts)
+    for name in found:
+        if settled.inclusive or name not in CACHE:
+            counts[KINDS[name].within] = counts.get(KINDS[name].within, 0) + counts[name]
+    return settled._replace(added=settled.added + found, unexplained=0 if found else gap)
+
+
+def _lowered_to_total(settled: Settled, gap: int, apart: Convention, given: Counts) -> Settled:
+    """A total that is smaller by exactly some parts shows that their wholes had them already.
+
+    The cache as a whole is the exception, because many totals leave it out. That is plain only
+    where the input is too small to hold it.
+    """
+    counts = settled.counts
+    if apart >= CACHE and gap == sum(counts.get(name, 0) for name in CACHE):
+        return settled._replace(unexplained=0 if gap > given.get("input", 0) else -gap)
+    outside = [n for n in _DOUBTFUL if n in counts and n in apart]
+    fitting = [n for n in outside if counts[n] <= given.get(KINDS[n].within, 0)]
+    found = _adding_up_to(gap, fitting, counts)
+    for name in found:
+        counts[KINDS[name].within] -= counts[name]
+    return settled._replace(included=found, unexplained=0 if found else -gap)
+
+
+def _adding_up_to(gap: int, names: list[str], counts: Counts) -> tuple[str, ...]:
+    """The fewest of these kinds whose counts make the gap, if any do."""
+    choices = (some for n in range(len(names)) for some in combinations(names, n + 1))
+    return next((some for some in choices if sum(counts[name] for name in some) == gap), ())
+
+
+def size(counts: Counts) -> Any:
+    """Input and output together."""
+    return counts.get("input", 0) + counts.get("output", 0)

@@ -18,6 +18,7 @@ from tollbook.errors import TollbookError
 
 MAX_DOCUMENT = 100_000_000
 PADDING = " \t\n\ufeff\x1a"
+STEPS = "iterations"  # the list in a usage block whose entries are billed one by one
 
 Pairs = tuple[tuple[str, Any], ...]
 Score = Callable[[Sequence[str]], int]  # how many of these column names mean something
@@ -56,7 +57,7 @@ def records(file: TextIO, score: Score) -> Iterator[tuple[int, Pairs]]:
         for entry in value if isinstance(value, list) else [value]:
             if not entry or not isinstance(entry, tuple):
                 raise BadLine(line, "a row in JSON must be an object with values")
-            if list in map(type, map(_VALUE, entry)):
+            if list in map(type, map(_VALUE, entry)) or entry[0][0] in _LISTS:
                 yield from _unwrapped(entry, line, score)
             else:
                 yield getattr(entry, "line", line), entry
@@ -77,7 +78,9 @@ def flatten(pairs: Pairs, prefix: str, names: list[str], cells: list[Any], depth
             names.append(prefix + key)
             cells.append(value)
             continue
-        if isinstance(value, list) and value:
+        if isinstance(value, list) and key == STEPS:
+            value = tuple((str(number), step) for number, step in enumerate(value, 1))
+        elif isinstance(value, list) and value:
             value = _labelled(value) or ("usage" in prefix.lower() and _typed(value)) or value
         if isinstance(value, tuple) and value and depth < _MAX_DEPTH:
             flatten(value, f"{prefix}{key}.", names, cells, depth + 1)
@@ -175,6 +178,10 @@ def _unwrapped(
     if inherited:
         own = {key for key, _ in pairs}
         pairs = (*pairs, *(pair for pair in inherited if pair[0] not in own))
+    inner = [value for key, value in pairs if key in _LISTS and isinstance(value, tuple) and value]
+    if len(inner) == 1 and depth < _MAX_DEPTH and not score([key for key, _ in pairs]):
+        yield from _unwrapped(inner[0], line, score, (), depth + 1)  # an answer with one row
+        return
     lists = [(key, value) for key, value in pairs if isinstance(value, list)]
     if lists and (known := score([key for key, _ in pairs])) < _SURELY_A_ROW:
         likeness = [_likeness(value, score, depth) for _, value in lists]

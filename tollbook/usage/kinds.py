@@ -17,6 +17,7 @@ class Kind:
     field: str = ""  # of `Usage`, if it has one of its own
     within: str = ""  # the kind whose count includes it, inside tollbook
     apart: bool = False  # sources always leave it out of that count
+    counts_as: str = ""  # the kind to whose count it is added, as it has that one's price
     thing: bool = False  # it is counted on its own, as searches are, and is no kind of token
     seconds: bool = False
 
@@ -25,41 +26,61 @@ class Kind:
         return self.spellings.split()[0]
 
 
-def _modality(medium: str) -> tuple[Kind, ...]:
-    """The text, audio, image or video tokens among the input, the cached input and the output."""
+def _modality(medium: str, priced_as: str = "") -> tuple[Kind, ...]:
+    """The tokens of one medium among the input, the cached input, the output and tools' results."""
     spellings = {
         "input": "input{M}Tokens {m}_input_tokens prompt_{m}_tokens promptTokensDetails.{m} "
         "prompt_tokens_details.{m}_tokens input_tokens_details.{m}_tokens "
-        "input_token_details.{m}_tokens",
+        "input_token_details.{m}_tokens input_tokens_by_modality.{m}",
         "cached_input": "cached{M}Tokens input_cached_{m}_tokens cacheTokensDetails.{m} "
-        "input_token_details.cached_tokens_details.{m}_tokens",
+        "input_token_details.cached_tokens_details.{m}_tokens cached_tokens_by_modality.{m} "
+        "prompt_tokens_details.cached_tokens_details.{m}_tokens",
         "output": "output{M}Tokens {m}_output_tokens completion_{m}_tokens "
         "candidatesTokensDetails.{m} responseTokensDetails.{m} output_token_details.{m}_tokens "
-        "completion_tokens_details.{m}_tokens output_tokens_details.{m}_tokens",
+        "completion_tokens_details.{m}_tokens output_tokens_details.{m}_tokens "
+        "output_tokens_by_modality.{m}",
     }
-    return tuple(
+    tools = f"toolUsePromptTokensDetails.{medium} tool_use_tokens_by_modality.{medium}"
+    kinds = (
         Kind(
             f"{side}_{medium}",
             names.format(m=medium, M=medium.title()),
             within=whole,
+            counts_as=priced_as and f"{side}_{priced_as}",
         )
         for whole, names in spellings.items()
         for side in [whole.removesuffix("_input")]
     )
+    like = f"input_{priced_as or medium}"
+    return (*kinds, Kind(f"tool_{medium}", tools, within="tool_input", counts_as=like))
+
+
+def _lifetime(span: str) -> Kind:
+    """The tokens written to a cache that lasts this long."""
+    spellings = (
+        "cacheWrite{t}Tokens ephemeral_{t}_input_tokens cache_creation.ephemeral_{t}_input_tokens "
+        "usage_input_tokens_cache_write_{t} input_cache_creation_{t} cacheDetails.{t} "
+        "input_ephemeral_{t}_input_tokens input_cache_write_{t}_tokens "
+        "input_token_details.ephemeral_{t}_input_tokens "
+        "input_tokens_details.cache_write_tokens_details.ttl_{t}_tokens "
+        "prompt_tokens_details.cache_write_details.write_{t}_tokens "
+        "prompt_tokens_details.cache_creation_token_details.ephemeral_{t}_input_tokens"
+    )
+    return Kind(f"cache_write_{span}", spellings.format(t=span), within="cache_write")
 
 
 _TABLE = (
     Kind(
         "input",
         "inputTokens promptTokens tokens_in tokens_input tokens_prompt context_tokens "
-        "promptTokenCount inputTokenCount gen_ai.usage.input_tokens",
+        "promptTokenCount inputTokenCount total_input_tokens gen_ai.usage.input_tokens",
         "input_tokens",
     ),
     Kind(
         "output",
         "outputTokens completionTokens tokens_out tokens_output tokens_completion generated_tokens "
         "candidatesTokenCount responseTokenCount outputTokenCount generation_token_count "
-        "usage_output_tokens gen_ai.usage.output_tokens",
+        "usage_output_tokens total_output_tokens gen_ai.usage.output_tokens",
         "output_tokens",
     ),
     Kind(
@@ -70,7 +91,8 @@ _TABLE = (
         "cacheReadInputTokenCount prompt_tokens_details.cached_tokens "
         "input_tokens_details.cached_tokens input_token_details.cached_tokens "
         "input_token_details.cache_read inputTokenDetails.cacheReadTokens "
-        "gen_ai.usage.cache_read.input_tokens",
+        "gen_ai.usage.cache_read.input_tokens total_cached_tokens cached_prompt_text_tokens "
+        "input_tokens_details.cache_read_input_tokens",
         "cached_input_tokens",
         within="input",
     ),
@@ -81,7 +103,8 @@ _TABLE = (
         "cacheWriteInputTokenCount prompt_tokens_details.cache_write_tokens "
         "prompt_tokens_details.cache_creation_tokens input_tokens_details.cache_write_tokens "
         "input_token_details.cache_creation inputTokenDetails.cacheWriteTokens "
-        "gen_ai.usage.cache_creation.input_tokens gen_ai.usage.cache_write.input_tokens",
+        "gen_ai.usage.cache_creation.input_tokens gen_ai.usage.cache_write.input_tokens "
+        "input_cache_write input_cache_creation_tokens",
         "cache_write_tokens",
         within="input",
     ),
@@ -94,7 +117,7 @@ _TABLE = (
         "uncachedInputTokens input_uncached_tokens usage_input_tokens_no_cache "
         "prompt_cache_miss_tokens",
     ),
-    Kind("tool_input", "toolUsePromptTokenCount", within="input", apart=True),
+    Kind("tool_input", "toolUsePromptTokenCount total_tool_use_tokens", within="input", apart=True),
     Kind(
         "reasoning",
         "reasoningTokens thinking_tokens tokens_reasoning output_reasoning_tokens output_reasoning "
@@ -104,34 +127,27 @@ _TABLE = (
         "gen_ai.usage.reasoning.output_tokens",
         within="output",
     ),
-    Kind("thoughts", "thoughtsTokenCount", within="output", apart=True),
-    Kind(
-        "cache_write_5m",
-        "cacheWrite5mTokens ephemeral_5m_input_tokens cache_creation.ephemeral_5m_input_tokens "
-        "usage_input_tokens_cache_write_5m input_cache_creation_5m cacheDetails.5m "
-        "prompt_tokens_details.cache_creation_token_details.ephemeral_5m_input_tokens",
-        within="cache_write",
+    Kind("thoughts", "thoughtsTokenCount total_thought_tokens", within="output", apart=True),
+    *(
+        Kind(
+            f"{fate}_prediction",
+            f"{fate}_prediction_tokens output_{fate}_prediction_tokens "
+            f"completion_tokens_details.{fate}_prediction_tokens",
+            within="output",
+        )
+        for fate in ("accepted", "rejected")
     ),
-    Kind(
-        "cache_write_1h",
-        "cacheWrite1hTokens ephemeral_1h_input_tokens cache_creation.ephemeral_1h_input_tokens "
-        "usage_input_tokens_cache_write_1h input_cache_creation_1h cacheDetails.1h "
-        "prompt_tokens_details.cache_creation_token_details.ephemeral_1h_input_tokens",
-        within="cache_write",
-    ),
-    Kind(
-        "cache_write_12h",
-        "cacheWrite12hTokens input_cache_write_12h_tokens",
-        within="cache_write",
-    ),
+    *map(_lifetime, ("5m", "30m", "1h", "12h")),
     *_modality("text"),
     *_modality("audio"),
     *_modality("image"),
     *_modality("video"),
+    *_modality("document", priced_as="image"),
     Kind(
         "web_search",
         "webSearches web_search web_search_count web_search_requests "
-        "server_tool_use.web_search_requests prompt_tokens_details.web_search_requests",
+        "server_tool_use.web_search_requests prompt_tokens_details.web_search_requests "
+        "server_tool_use_details.web_search_requests num_search_queries",
         thing=True,
     ),
     Kind("image", "images image_count num_images", thing=True),

@@ -12,6 +12,7 @@ from tollbook.usage.kinds import CACHE
 from tollbook.usage.tables import bare
 
 AUTO = "auto"  # as a provider: look the model up in the rates
+TIERS = "service_tier inference_geo speed"  # the keys by which providers' APIs name a variant
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,15 @@ def _tenant(*objects: str) -> str:
     return " ".join(f"{each}.{key}" for each in objects for key in keys.split())
 
 
+def _asked(*bodies: str) -> str:
+    """The variants in the bodies of a request and its answer, the answer's first."""
+    return " ".join(f"{body}.{key}" for body in bodies for key in TIERS.split())
+
+
+def _blocks(*answers: str) -> str:
+    return " ".join(f"{body}.{key}" for body in answers for key in ("usage", "usageMetadata"))
+
+
 # What each field that is not a quantity is called in the manual.
 FIELDS = {
     "timestamp": "timestamp",
@@ -54,7 +64,10 @@ FIELDS = {
 ORGANIZATION = "organizationId organization organisationId organisation orgId org"
 VARIANTS = "variant service_tier serviceTier.type inference_geo trafficType batch speed"
 # These often say nothing of the price, so their values are named, and are not held.
-POSSIBLE_VARIANTS = "region tier size quality resolution data_residency"
+POSSIBLE_VARIANTS = (
+    "region tier size quality resolution data_residency data_region completion_window "
+    "context_level cost_breakdown.data_residency metadata.cost_breakdown.data_residency"
+)
 
 OWN = Layout(
     "tollbook",
@@ -90,13 +103,46 @@ _LITELLM = Layout(
         "requests": "successful_requests api_requests",
         "cache_hit": "cache_hit",
         "variant": "cost_breakdown.service_tier metadata.cost_breakdown.service_tier "
-        "response.service_tier call_type",
-        "usage": "metadata.usage_object metadata.additional_usage_values",
+        f"{_asked('response', 'model_parameters', 'proxy_server_request')} call_type",
+        "usage": "metadata.usage_object metadata.additional_usage_values response.usage",
     },
     bodies="messages response proxy_server_request model_parameters hidden_params "
     "model_map_information metadata.model_map_information metadata.requester_metadata "
     "metadata.requester_custom_headers metadata.additional_usage_values",
 )
+
+_HELICONE = Layout(
+    "helicone",
+    "a Helicone export",
+    ("request_created_at prompt_tokens", "request_created_at response_status"),
+    {
+        "timestamp": "request_created_at",
+        "organization": f"{_tenant('request_properties', 'properties')} request_user_id user_id",
+        "provider": "provider",
+        "model": "response_model model request_model",
+        "status": "response_status status",
+        "id": "request_id response_id",
+        "cache_hit": "cache_reference_id",
+        "variant": _asked("response_body", "request_body"),
+        "usage": _blocks("response_body"),
+        "total": "",  # it leaves out the cache, so it shows nothing about the other counts
+    },
+    convention=CACHE | {"reasoning"},
+    bodies="request_body response_body llmSchema",
+)
+# The dashboard's export has the same values under other names.
+_HELICONE_PAGE = {
+    "timestamp": "createdAt",
+    "provider": "provider",
+    "status": "status.code",
+    "id": "requestId",
+    "cache_hit": "cacheReferenceId",
+    "input": "promptTokens",
+    "output": "completionTokens",
+    "cached_input": "promptCacheReadTokens",
+    "cache_write": "promptCacheWriteTokens",
+    "reasoning": "reasoningTokens",
+}
 
 EXPORTS = (
     replace(
@@ -118,6 +164,7 @@ EXPORTS = (
             "requests": "num_model_requests",
             "variant": "batch service_tier",
             "audio": "seconds",
+            "web_search": "num_requests",
         },
         provider="openai",
         media_uncached=True,
@@ -143,7 +190,7 @@ EXPORTS = (
         ("model_permaslug", "generation_id tokens_prompt", "native_tokens_prompt"),
         {
             "timestamp": "created_at date",
-            "organization": "organizationId user external_user api_key_name app_name",
+            "organization": "organizationId user external_user api_key_name app_name workspace_id",
             "model": "model_permaslug model",
             "status": "cancelled",
             "id": "generation_id id",
@@ -151,8 +198,10 @@ EXPORTS = (
             "variant": "variant service_tier",
             "input": "native_tokens_prompt tokens_prompt prompt_tokens",
             "output": "native_tokens_completion tokens_completion completion_tokens",
-            "cached_input": "native_tokens_cached tokens_cached",
+            "cached_input": "native_tokens_cached tokens_cached cached_tokens",
             "reasoning": "native_tokens_reasoning tokens_reasoning reasoning_tokens",
+            "output_image": "native_tokens_completion_images",
+            "cache_hit": "response_cache_source_id",
         },
         provider="openrouter",
         statuses={"true": "cancelled", "false": ""},
@@ -169,6 +218,8 @@ EXPORTS = (
             "status": "success status_code",
             "id": "id",
             "cache_hit": "cached",
+            "variant": _asked("response", "response_head", "request", "request_head"),
+            "usage": _blocks("response", "response_head"),
         },
         statuses={"true": "", "1": "", "false": "error", "0": "error"},
         bodies="request response request_head response_head",
@@ -183,29 +234,25 @@ EXPORTS = (
             "model": "provided_model_name model",
             "status": "level",
             "id": "id",
-            "variant": "model_parameters.service_tier",
+            "variant": _asked("model_parameters"),
             "usage": "usage_details usage",
         },
         convention=BUCKETS,
         statuses={"default": "", "debug": "", "warning": ""},
         bodies="input output model_parameters provided_usage_details usage",
     ),
-    Layout(
-        "helicone",
-        "a Helicone export",
-        ("request_created_at prompt_tokens", "request_created_at response_status"),
-        {
-            "timestamp": "request_created_at",
-            "organization": f"{_tenant('request_properties', 'properties')} request_user_id "
-            "user_id",
-            "provider": "provider",
-            "model": "response_model model request_model",
-            "status": "response_status status",
-            "id": "request_id response_id",
-            "cache_hit": "cache_reference_id",
+    _HELICONE,
+    replace(
+        _HELICONE,
+        signs=("heliconeMetadata model",),
+        columns={
+            **{field: f"heliconeMetadata.{key}" for field, key in _HELICONE_PAGE.items()},
+            "organization": f"{_tenant('heliconeMetadata.customProperties')} heliconeMetadata.user",
+            "model": "model",
+            "variant": _asked("raw.response", "raw.request"),
+            "usage": _blocks("raw.response"),
         },
-        convention=BUCKETS,
-        bodies="request_body response_body llmSchema",
+        bodies="raw schema preview",
     ),
 )
 

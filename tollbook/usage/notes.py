@@ -14,7 +14,7 @@ from tollbook.catalog.usage import Usage
 from tollbook.errors import TollbookError
 from tollbook.usage import cells
 from tollbook.usage.caching import Evidence
-from tollbook.usage.kinds import CACHE, KINDS
+from tollbook.usage.kinds import KINDS
 from tollbook.usage.layouts import OWN, Layout
 
 UNASSIGNED = "unassigned"  # the organization of an export's row that names none
@@ -43,6 +43,12 @@ _ROWS = {
     "no_band": "These rows are totals that name no context band, so none is billed as long "
     "context: {tokens:,} tokens.",
 }
+_PARTS = {
+    "added": "The numbers show that {:,} {} tokens were logged apart from the {}, so they were "
+    "added to it.",
+    "included": "The totals show that {:,} {} tokens were also counted in the {}, so they are "
+    "billed once.",
+}
 
 
 @dataclass(frozen=True)
@@ -69,6 +75,7 @@ class Tally:
         self.read_as: dict[str, str] = {}  # a column with a lesser name -> the documented one
         self.unpriced: Counter[tuple[str, bool]] = Counter()  # by kind, and whether it is held
         self.added: Counter[str] = Counter()  # by kind
+        self.included: Counter[str] = Counter()  # by kind
         self.counts_cache = False  # whether the file has a place for cached tokens
         self.prices_cache = False  # whether a model in an export has a price for them
         self.unexplained = 0  # tokens
@@ -178,14 +185,11 @@ class Tally:
                 yield Note(kind, name, tokens, message, requests)
 
     def _about_counts(self) -> Iterator[Note]:
-        for name, total in self.added.items():
-            label = "cached" if name in CACHE else name.replace("_", " ")
-            whole = KINDS[name].within.replace("_", " ")
-            message = (
-                f"The numbers show that {total:,} {label} tokens were logged apart from the "
-                f"{whole}, so they were added to it."
-            )
-            yield Note("added", name, total, message)
+        for kind, totals in (("added", self.added), ("included", self.included)):
+            for name, total in totals.items():
+                label = "cached" if name == "cached_input" else name.replace("_", " ")
+                whole = KINDS[name].within.replace("_", " ")
+                yield Note(kind, name, total, _PARTS[kind].format(total, label, whole))
         if self.unexplained:
             message = (
                 f"The file's totals have {self.unexplained:,} more tokens than its input and "

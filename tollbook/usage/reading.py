@@ -119,6 +119,7 @@ class Reading:
         self._names: dict[str, None] = {}
         self._chosen: set[str] = set()
         self._filled: set[str] = set()  # the fields for which `--set` was needed
+        self._has_quantity = False  # in a column, or in any usage block
         self._per_request = False
         self._nameless: tuple[int, int] | None = None  # a row that is right only as the last one
         self._last = 0
@@ -161,7 +162,7 @@ class Reading:
             except TollbookError:
                 yield from self._until_fault(groups)
                 raise
-            if len(done) == 1:
+            if len(done) == 1 and len(done[0][0]) <= len(groups[0][1]):
                 yield list(filter(None, done[0][1]))
             else:
                 pairs = chain.from_iterable(zip(*each, strict=True) for each in done)
@@ -189,7 +190,7 @@ class Reading:
     ) -> tuple[Sequence[int], Sequence[Usage | None]]:
         grid = self._file.grid(batch, self._counts)
         self._note_columns(grid)
-        self._converter.found_quantity |= any(n in _QUANTITIES or is_count(n) for n in grid.fields)
+        self._has_quantity |= any(n in _QUANTITIES or is_count(n) for n in grid.fields)
         if not batch.rows:
             return (), ()
         self.tally.rows += grid.size
@@ -205,12 +206,13 @@ class Reading:
                 return (), ()
             numbers = [numbers[n] for n in kept]
             grid = self._file.grid(batch._replace(rows=[batch.rows[n] for n in kept]), self._counts)
-        rows = self._converter.convert(grid)
-        if not (self._converter.found_quantity or self._per_request) and self._catalog:
+        rows, origins = self._converter.convert(grid)
+        self._has_quantity |= self._converter.found_block
+        if not (self._has_quantity or self._per_request) and self._catalog:
             models = (self._catalog.find(row.provider, row.model) for row in rows if row)
             parts = (item.costs for model in models if model for item in model.items)
             self._per_request = any("requests" in costs for costs in parts)
-        return numbers, rows
+        return [*numbers, *(numbers[n] for n in origins)] if origins else numbers, rows
 
     def _totals(self, grid: Grid, numbers: Sequence[int]) -> set[int]:
         """The rows that sum others: no time and no model, and a label such as `Total`.
@@ -271,9 +273,7 @@ class Reading:
             raise TollbookError(f"{file.path}: this file has no rows")
         # A model that is priced by the request needs no quantity. Without rates, any might be.
         plain = tally.rows and not tally.numeric()
-        if not self._converter.found_quantity and not (
-            self._per_request if self._catalog else plain
-        ):
+        if not self._has_quantity and not (self._per_request if self._catalog else plain):
             wanted = ", ".join(kind.column for kind in PRICED)
             raise TollbookError(
                 f"{file.path}: no quantity to bill: the quantities are {wanted}, requests, or a "

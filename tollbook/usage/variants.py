@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 
 from reporter.rating.variants import variant_of
 from tollbook.usage import cells
+from tollbook.usage.columns import last_key
 from tollbook.usage.grids import Grid
 from tollbook.usage.tables import bare
 
@@ -15,15 +16,25 @@ _SOMETIMES = {
     "speed": {"fast": "fast"},
     "calltype": {"retrievebatch": "batch", "aretrievebatch": "batch"},
 }
+_ORDINARY = ("message", "standardonly")  # Anthropic's words for the standard price
 _NUMBER = re.compile(r"\s*[-+]?[0-9.,]+\s*")
 
 
 def named(grid: Grid) -> list[tuple[str, ...]]:
-    """Each row's variants. It may be in several at once, such as a tier and a region."""
-    found: list[tuple[str, ...]] = [()] * grid.size
+    """Each row's variants. It may be in several at once, such as a tier and a region.
+
+    Of columns with one name, the first with a value counts: a request may ask for one tier, and
+    its answer say that it got another.
+    """
+    said: dict[str, Sequence[str]] = {}
     for position in grid.columns.fields.get("variant", ()):
-        more = map(partial(_variants, _key(grid, position)), grid.column(position, "variant"))
-        found = list(map(merged, found, more))
+        key, texts = _key(grid, position), grid.column(position, "variant")
+        if key in said:
+            texts = [b if cells.absent(a) else a for a, b in zip(said[key], texts, strict=True)]
+        said[key] = texts
+    found: list[tuple[str, ...]] = [()] * grid.size
+    for key, texts in said.items():
+        found = list(map(merged, found, map(partial(_variants, key), texts)))
     if value := grid.given("variant"):
         found = [variants or _variants("", value) for variants in found]
     return found
@@ -49,13 +60,13 @@ def merged(first: tuple[str, ...], second: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _key(grid: Grid, position: int) -> str:
-    return bare(grid.name(position).rpartition(".")[2])
+    return last_key(grid.name(position))
 
 
 @lru_cache(maxsize=1024)
 def _variants(column: str, text: str) -> tuple[str, ...]:
     if column in _SOMETIMES:
         text = _SOMETIMES[column].get(text.strip().lower().removesuffix(".0").replace("_", ""), "")
-    if cells.absent(text) or cells.flag(text) is False or bare(text) == "message":
+    if cells.absent(text) or cells.flag(text) is False or bare(text) in _ORDINARY:
         return ()
     return tuple(filter(None, variant_of(text).split("@")))

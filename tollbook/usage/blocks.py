@@ -1,0 +1,137 @@
+"""The provider's own usage block in a row."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+from reporter.rating.variants import variant_of
+from tollbook.catalog.faults import quoted
+from tollbook.errors import TollbookError
+from tollbook.usage import cells, counting, documents
+from tollbook.usage.counting import Convention, Counts
+from tollbook.usage.grids import Grid
+from tollbook.usage.kinds import KINDS, PRICED
+from tollbook.usage.layouts import OWN
+from tollbook.usage.notes import Tally
+from tollbook.usage.steps import Step
+
+_IN_STEP = re.compile(rf"{documents.STEPS}\.([0-9]+)\.(.+)")
+_TOKENS = {name for name, kind in KINDS.items() if kind.within} | {"input", "output", "total"}
+_BASIC = _TOKENS & {kind.name for kind in PRICED}
+
+
+class Counted(NamedTuple):
+    counts: Counts
+    convention: Convention | None
+    steps: tuple[Step, ...] = ()
+    sums_steps: bool = False  # the counts are those of every step together
+
+
+class _Entry(NamedTuple):
+    column: str
+    key: str  # inside the block
+    value: Any
+
+
+class _Found(NamedTuple):
+    counts: Counts
+    keys: tuple[str, ...]  # of the counts that are not zero
+    stated: frozenset[str]  # the kinds that it has, zeros included
+
+
+class Blocks:
+    def __init__(self, tally: Tally) -> None:
+        self._tally = tally
+        self.found_quantity = False
+
+    def counted(self, grid: Grid, index: int, own: Counted) -> Counted:
+        """A block that counts the input replaces the row's own token counts."""
+        self._check_opened(grid, index)
+        top: list[_Entry] = []
+        listed: dict[str, list[_Entry]] = defaultdict(list)
+        for entry in _entries(grid, index):
+            if inner := _IN_STEP.fullmatch(entry.key):
+                column = entry.column.removesuffix(entry.key) + f"{documents.STEPS}.{inner[2]}"
+                listed[inner[1]].append(_Entry(column, inner[2], entry.value))
+            else:
+                top.append(entry)
+        steps = tuple(map(self._step, listed.values()))
+        counts, keys, stated = self._found(top)
+        if "input" not in stated:
+            return Counted(
+                own.counts | counts, own.convention, steps, self._tally.layout is not OWN
+            )
+        convention = counting.block_convention(keys)
+        kept = {
+            n: count for n, count in own.counts.items() if n not in _TOKENS or n in _BASIC - stated
+        }
+        block = Counted(kept | counts, convention, steps, counting.is_chat(keys))
+        if self._tally.layout is not OWN:
+            # The body of a stream may have been saved before its last counts came.
+            whole = counting.settle(block.counts, convention).counts
+            return own if not steps and counting.size(whole) < counting.size(own.counts) else block
+        for name, count in own.counts.items():
+            if count != block.counts.get(name):
+                for position in grid.columns.fields.get(name, ()):
+                    self._tally.unused(grid.name(position), [str(count)], None)
+        return block
+
+    def _check_opened(self, grid: Grid, index: int) -> None:
+        """A block's own column is empty once its keys have become columns."""
+        row = grid.batch.rows[index]
+        for position in grid.columns.fields.get("usage", ()):
+            if not isinstance(text := row[position], str) or not cells.absent(text):
+                if "{" in str(text) or not any(grid.has(kind.name) for kind in PRICED):
+                    raise TollbookError(
+                        f"{grid.name(position)}: {quoted(str(text))} is not a provider's usage "
+                        "block: it must be a whole JSON object. If it is a quantity, say which "
+                        "with --column"
+                    )
+                self._tally.unused(grid.name(position), [text], grid.batch.separator)
+
+    def _step(self, entries: list[_Entry]) -> Step:
+        labels = {key: str(value) for _, key, value in entries if key in ("type", "model")}
+        found = self._found(entry for entry in entries if entry.key not in labels)
+        kind = variant_of(labels.get("type", "")) or "message"
+        return Step(kind, labels.get("model", "").strip(), found.counts)
+
+    def _found(self, entries: Iterable[_Entry]) -> _Found:
+        counts: Counts = {}
+        keys, stated = [], set()
+        for column, key, value in entries:
+            if (name := counting.kind_in_block(key)) is None:
+                self._tally.unused(column, [value], None)
+                continue
+            self.found_quantity |= name != "total"
+            stated.add(name)
+            if count := _quantity(column, name, value):
+                counts[name] = max(count, counts.get(name, 0))
+                keys.append(key)
+        return _Found(counts, tuple(keys), frozenset(stated))
+
+
+def _entries(grid: Grid, index: int) -> Iterator[_Entry]:
+    """Those of the row's first block that has any."""
+    row = grid.batch.rows[index]
+    filled = ({n: key for n, key in b.items() if row[n] != ""} for b in grid.columns.blocks)
+    for position, key in next(filter(None, filled), {}).items():
+        column, value = grid.name(position), row[position]
+        if key == documents.STEPS and isinstance(value, str) and value.lstrip().startswith("["):
+            try:  # a list stays in one cell when pandas spreads an object over columns
+                keys, values = documents.row(documents.embedded(f'{{"{key}": {value}}}'))
+            except TollbookError as error:
+                raise TollbookError(f"{column}: {error}") from None
+            root = column.removesuffix(key)
+            yield from (_Entry(root + k, k, v) for k, v in zip(keys, values, strict=True))
+        else:
+            yield _Entry(column, key, value)
+
+
+def _quantity(column: str, kind: str, text: object) -> Any:
+    try:
+        if not isinstance(text, str):
+            raise TollbookError("must be text or a number")
+        return (cells.parse_seconds if KINDS[kind].seconds else cells.parse_count)(None, text)
+    except TollbookError as error:
+        raise TollbookError(f"{column}: {error}") from None
