@@ -60,7 +60,7 @@ def test_version(capsys):
 def test_check_needs_neither_sdk():
     script = "import sys; from tollbook.cli import main; main(['check']); print(*sys.modules)"
     words = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split()
-    assert "jsonschema" in words
+    assert "yaml" in words
     assert not {"stripe", "pulumi", "httpx", "genai_prices"} & set(words)
 
 

@@ -73,6 +73,9 @@ def by_name(catalog: Catalog) -> dict[tuple[str, str], Model]:
 
 def billing_item(model: Model, part: str) -> Item | None:
     """The item that bills one part of a model's usage, if any does."""
+    for each in model.items:
+        if part in each.costs:
+            return each
     cutter, named = Cutter(pricebook.to_model(model)), Part.of(part)
     # In a band that the model lacks, a request pays the price of its highest.
     band = min(named.band, len(model.thresholds))

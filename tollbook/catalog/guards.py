@@ -40,6 +40,8 @@ PLAUSIBLE = {
     "counts": (Decimal("0.0001"), Decimal(1000)),  # $0.001 per 1K to $10 each
 }
 
+_AT_COST = 1 - ROUNDING
+
 WAY_FORWARD = (
     "Correct the rates. Or, if this is intended, add the following to plan.yaml and give the"
     " reason. If the file has overrides already, add only the entries."
@@ -229,7 +231,7 @@ def _priced(old: Model | None, new: Model, plan: Plan) -> Iterator[Violation]:
         if was and same_price(was, item) and was.costs == item.costs:
             continue
         terms, price, cost = Terms(plan), unit_price(item), unit_cost(item)
-        if price < cost * (1 - ROUNDING):
+        if price < cost * _AT_COST:
             paid = terms.rate(cost, item.measure)
             message = f"the {label(item.measure)} price, {item.display}, is below cost: {paid}."
             change = f"{item.measure} at {terms.price(item)}, below cost of {paid}"
@@ -259,13 +261,13 @@ def _range(item: Item, plan: Plan) -> tuple[Decimal, Decimal]:
 
 def _implausible(item: Item, plan: Plan) -> Fraction | None:
     """The first price out of range. Free is not: nobody gets there by a wrong unit."""
-    low, high = map(Fraction, _range(item, plan))
-    others = [
+    low, high = _range(item, plan)
+    prices: list[Decimal | Fraction] = [
         *(item.costs[part] for part in sorted(item.costs)),
         *(t.unit_amount for t in item.tiers),
+        unit_price(item) if item.package else item.unit_amount,
     ]
-    prices = [*map(Fraction, others), unit_price(item)]
-    return next((price for price in prices if price and not low <= price <= high), None)
+    return next((Fraction(price) for price in prices if price and not low <= price <= high), None)
 
 
 def _removed(

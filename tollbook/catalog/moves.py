@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from reporter.rating.kinds import KINDS, Part
-from tollbook.catalog import pricebook
 from tollbook.catalog.diff import billing_item, same_price
 from tollbook.catalog.model import Item, Model
 from tollbook.catalog.pricing import amount
@@ -25,8 +24,6 @@ class Move:
 
 
 def moves(old: Model, new: Model) -> Iterator[Move]:
-    if pricebook.to_model(old) == pricebook.to_model(new):
-        return
     billed = {part for item in old.items for part in item.costs}
     for part in sorted(billed.union(*(item.costs for item in new.items))):
         was, now = billing_item(old, part), billing_item(new, part)

@@ -6,11 +6,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
-from jsonschema import Draft202012Validator, ValidationError
-from jsonschema.validators import extend
-
 from tollbook.catalog.document import Map, Seq
-from tollbook.catalog.faults import Faults, closest, quoted
+from tollbook.catalog.faults import Faults, Text, closest, quoted
 
 PATH = Path(__file__).with_name("rates.schema.json")
 
@@ -18,6 +15,11 @@ Kind = Literal["plan_file", "provider_file"]
 
 _SHAPES = {"string": "a single value", "object": "`key: value` lines", "array": "a list, as [a, b]"}
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_TYPES: dict[type, str] = {Text: "string", Map: "object", Seq: "array"}
+_SIMPLE_KEYWORDS = {
+    *("type", "enum", "examples", "properties", "additionalProperties", "required", "items"),
+    *("minLength", "maxLength", "minItems", "maxItems"),
+}
 _SYNONYMS = {
     "cache_read": "cached_input",
     "completion": "output",
@@ -32,10 +34,28 @@ def boolean(text: str) -> bool:
     return _BOOLEANS[text.lower()]
 
 
-def _enum(_: object, choices: list[Any], value: object, __: object) -> Iterator[ValidationError]:
+def _is_choice(value: object, choices: list[Any]) -> bool:
     word = value.lower() if isinstance(value, str) else None
-    if word not in choices and _BOOLEANS.get(word or "") not in choices:
-        yield ValidationError("not one of the choices")
+    return word in choices or _BOOLEANS.get(word or "") in choices
+
+
+def _surely_fits(node: Any, schema: dict[str, Any]) -> bool:
+    """A quick yes for a sound file. jsonschema, which is slow to load and run, judges the rest."""
+    shape = _TYPES.get(type(node))
+    if shape is None or shape not in schema.get("type", shape) or schema.keys() - _SIMPLE_KEYWORDS:
+        return False
+    if "enum" in schema and not _is_choice(node, schema["enum"]):
+        return False
+    if shape == "object":
+        known, other = schema.get("properties", {}), schema.get("additionalProperties", False)
+        inner = ((value, known.get(key, other)) for key, value in node.items())
+        return all(key in node for key in schema.get("required", ())) and all(
+            isinstance(rule, dict) and _surely_fits(value, rule) for value, rule in inner
+        )
+    size = "Length" if shape == "string" else "Items"
+    if not schema.get(f"min{size}", 0) <= len(node) <= schema.get(f"max{size}", len(node)):
+        return False
+    return shape == "string" or all(_surely_fits(each, schema.get("items", {})) for each in node)
 
 
 @cache
@@ -53,18 +73,32 @@ def _inline(schema: Any) -> Any:
         return schema
     if "$ref" in schema:
         beside = {key: value for key, value in schema.items() if key != "$ref"}
-        return _inline(_definitions()[schema["$ref"].rpartition("/")[2]] | beside)
+        return _inlined(schema["$ref"].rpartition("/")[2]) | _inline(beside)
     return {k: _inline(v) for k, v in schema.items() if k not in ("pattern", "description")}
 
 
 @cache
+def _inlined(definition: str) -> Any:
+    return _inline(_definitions()[definition])
+
+
+@cache
 def _validator(kind: Kind) -> Any:
-    validator = extend(Draft202012Validator, {"enum": _enum})  # type: ignore[no-untyped-call]
-    return validator(_inline(_definitions()[kind]))
+    from jsonschema import Draft202012Validator, ValidationError
+    from jsonschema.validators import extend
+
+    def enum(_: object, choices: list[Any], value: object, __: object) -> Iterator[Exception]:
+        if not _is_choice(value, choices):
+            yield ValidationError("not one of the choices")
+
+    validator = extend(Draft202012Validator, {"enum": enum})  # type: ignore[no-untyped-call]
+    return validator(_inlined(kind))
 
 
 def validate(root: Map, kind: Kind, faults: Faults) -> None:
     """Record each fault of structure and blank it out, so that the rest can still be read."""
+    if _surely_fits(root, _inlined(kind)):
+        return
     found = []
     for error in _validator(kind).iter_errors(root):
         trail: list[Any] = [root]

@@ -67,14 +67,15 @@ def percent(fraction: Decimal | Fraction) -> str:
 def unit_price(item: Item) -> Fraction:
     """What a heavy user pays for a unit: the last tier that is not free, or a package share."""
     paid = [tier.unit_amount for tier in item.tiers if tier.unit_amount]
-    return Fraction(paid[-1] if paid else item.unit_amount) / (item.package or 1)
+    price = Fraction(paid[-1] if paid else item.unit_amount)
+    return price / item.package if item.package else price
 
 
 def unit_cost(item: Item) -> Fraction:
     """The provider's price that this item passes on: the dearest part, or the weighted blend."""
-    costs = {_plain(part): Fraction(cost) for part, cost in item.costs.items()}
     if item.blend is None:
-        return max(costs.values())
+        return Fraction(max(item.costs.values()))
+    costs = {_plain(part): Fraction(cost) for part, cost in item.costs.items()}
     share = Fraction(item.blend)
     return share * costs["input"] + (1 - share) * costs["output"]
 

@@ -52,9 +52,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     version = _version() if "--version" in words else ""
     parser.add_argument("--version", action="version", version=f"tollbook {version}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary)
-        if words[:1] == [name]:
+    named = [name for name in COMMANDS if words[:1] == [name]]
+    for name in named or COMMANDS:
+        command = commands.add_parser(name, help=COMMANDS[name], description=COMMANDS[name])
+        if named:
             module = importlib.import_module(f"tollbook.cli.{name}")
             module.arguments(command)
             command.set_defaults(run=module.run)

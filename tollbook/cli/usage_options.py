@@ -2,10 +2,12 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tollbook.errors import TollbookError
-from tollbook.usage.columns import Choices
-from tollbook.usage.reading import UsageFile
+
+if TYPE_CHECKING:
+    from tollbook.usage.reading import UsageFile
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,8 +28,11 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def usage_file(path: Path | None, args: argparse.Namespace) -> UsageFile | None:
-    if path is not None:
+def usage_file(path: Path | None, args: argparse.Namespace) -> "UsageFile | None":
+    if path is not None:  # a command without a file does not wait for these imports
+        from tollbook.usage.columns import Choices
+        from tollbook.usage.reading import UsageFile
+
         return UsageFile(path, Choices.parse(args.column, args.set))
     if args.column or args.set:
         raise TollbookError("--column and --set describe a usage file: name one, or remove them")

@@ -3,14 +3,16 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 from reporter.rating.credit import apply_credit
 from tollbook.catalog import money
 from tollbook.catalog.model import Catalog, Item, Plan
 from tollbook.catalog.pricing import Unpriced, price_usage
 from tollbook.catalog.usage import Usage
-from tollbook.usage.reading import UsageFile
+
+if TYPE_CHECKING:
+    from tollbook.usage.reading import UsageFile
 
 Key = TypeVar("Key", bound=str | tuple[str, str])
 
@@ -42,7 +44,7 @@ class Sample(Protocol):
 
 
 class FileSample:
-    def __init__(self, file: UsageFile) -> None:
+    def __init__(self, file: "UsageFile") -> None:
         self.label = f"the usage in {file.path.name}"
         self.caveats: set[str] = set()
         self._file = file
