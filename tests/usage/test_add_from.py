@@ -10,6 +10,7 @@ from genai_prices import Usage, calc_price
 from tests.usage.support import RATES, as_bytes, as_csv, row
 from tests.usage.test_exports import HELICONE, litellm
 from tollbook.catalog import load
+from tollbook.review.upstream import Upstream
 
 
 @pytest.fixture
@@ -108,3 +109,28 @@ def test_it_says_what_a_quote_will_still_hold(run, add):
     again = " ".join(run("add", "--from", "usage")[1].split())
     assert "openai/o3 no price for the variant 'turbo' 2" in again
     assert add([rows[-1], row("acme/x", inputTokens=1)], code=1)["held"] == []
+
+
+def test_names_as_gateways_log_them(add):
+    logged = {
+        ("claude-3-5-sonnet-latest", "anthropic"): "claude-3-5-sonnet",
+        ("bedrock/converse/us.amazon.nova-pro-v1:0", "bedrock"): "amazon.nova-pro-v1:0",
+        ("ft:gpt-4o-mini-2024-07-18:acme::abc", "openai"): "ft:gpt-4o-mini",
+        ("responses/o3", "openai"): "o3",
+    }
+    added = add([litellm(str(n), *names) for n, names in enumerate(logged)])["added"]
+    assert [each["model"] for each in added] == list(logged.values())
+
+
+def test_providers_that_differ_in_case_get_files_that_differ_in_more(add):
+    written = add([row(name, inputTokens=1) for name in ("OpenAI/o3", "openai/o3")])["written"]
+    assert len({name.lower() for name in written}) == 3
+
+
+def test_a_first_plan_has_no_rate_card_if_the_models_do_not_fit_on_one(run, add):
+    names = {entry.info.id for entry in Upstream().providers["openai"].values()}
+    rows = [row(f"openai/{name}", inputTokens=1) for name in sorted(names) if name[:4] == "gpt-"]
+    Path("usage").write_bytes(as_bytes(rows))
+    assert "It has `billing: prepriced`" in run("add", "--from", "usage")[1]
+    catalog = load(Path("rates"))
+    assert (catalog.plan.billing, len(catalog.items) > 500) == ("prepriced", True)

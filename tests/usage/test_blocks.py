@@ -318,3 +318,8 @@ def test_the_advice_on_a_small_total_works(quote):
     block = {"input": 100, "input_cache_read": 90, "total": 100}
     result = quote([row(usage=block)], "--set", "inputIncludesCached=true")
     assert (result.quantities, result.data["notes"]) == ({"input": 10, "cached_input": 90}, [])
+
+
+def test_text_tokens_beside_the_input_are_part_of_it(quote):
+    block = {"input_tokens": 100, "input_text_tokens": 100}
+    assert quote([row(usage=block)]).quantities == {"input": 100}

@@ -316,6 +316,42 @@ def test_langfuse_takes_predicted_tokens_out_of_the_output(export):
     assert export([observed(output=50, **predicted)]).quantities == {"output": 100}
 
 
+def test_langfuse_s_own_sum_of_a_count_and_its_breakdown_is_not_used(export):
+    writes = {"cache_creation_input_tokens": 300, "input_cache_creation_5m": 300}
+    result = export([observed(input=10, **writes) | {"promptTokens": 610}])
+    assert result.quantities == {"input": 10, "cache_write": 300}
+
+
+@pytest.mark.parametrize(
+    ("details", "variant"),
+    [
+        (
+            {"input": 0, "input_flex": 20_000, "input_flex_cache_read": 80_000}
+            | {"output": 0, "output_flex": 600, "output_flex_reasoning": 400},
+            "@flex",
+        ),
+        (
+            {"input": 100_000, "input_priority": 20_000, "input_priority_cache_read": 80_000}
+            | {"output": 1000, "output_priority": 600, "output_priority_reasoning": 400},
+            "@priority",
+        ),
+        (
+            {"input": 0, "input_modality_1": 20_000, "cached_modality_1": 80_000}
+            | {"cached_content_token_count": 80_000, "output": 0, "output_modality_1": 600}
+            | {"thoughts_token_count": 400},
+            "",
+        ),
+    ],
+)
+def test_langfuse_as_langchain_fills_it(export, tmp_path, details, variant):
+    path = tmp_path / "rates/anthropic.yaml"
+    path.write_text(path.read_text() + "    variants: {flex: -50%, priority: +100%}\n")
+    result = export([observed(**details, total=101_000) | {"user_id": "a"}])
+    billed = {"input": 20_000, "cached_input": 80_000, "output": 1000}
+    assert result.quantities == {name + variant: count for name, count in billed.items()}
+    assert result.data["notes"] == []
+
+
 HELICONE = {
     "response_id": "1",
     "response_status": 200,

@@ -167,3 +167,9 @@ def test_an_answer_from_the_gateway_s_cache_does_not_displace_the_paid_request(p
 def test_a_tier_inside_json_that_is_not_read_is_named(quote):
     result = quote([row(inputTokens=5, options={"service_tier": "flex"})])
     assert result.notes("possible_variant") == {"'options.service_tier' is 'flex'": "5"}
+
+
+def test_what_the_rounding_of_invoices_adds_is_said(quote):
+    result = quote([row(organizationId=name, inputTokens=2000) for name in "abcd"])
+    assert (result.dollars, result.data["invoices"][0]["total"]) == ("0.02", "1")
+    assert "Rounding on the invoices adds $0.02." in result.text

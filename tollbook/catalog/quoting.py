@@ -103,6 +103,11 @@ def as_text(catalog: Catalog, bill: Bill) -> str:
         margin = bill.amount - bill.cost
         multiple = f": the total is {bill.amount / bill.cost:.2f} times cost" if bill.cost else ""
         remarks = [f"Margin {show(margin)}{multiple}."]
+        if from_file and (rounding := bill.invoiced - money.whole(bill.amount)):
+            remarks.append(
+                f"Rounding on the invoices {'adds' if rounding > 0 else 'takes off'} "
+                f"{show(abs(rounding))}."
+            )
         if bill.blending:
             remarks.append(
                 f"Blending input and output {'adds' if bill.blending > 0 else 'takes off'} "

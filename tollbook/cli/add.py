@@ -98,6 +98,8 @@ def _add_logged(file: UsageFile, args: argparse.Namespace) -> int:
             yield Paragraph(_ESTIMATES)
         if plans:
             yield Paragraph(f"The plan has no markup yet: set yours in {plans[0]}.")
+        if result.prepriced:
+            yield Paragraph("It has `billing: prepriced`, as a rate card cannot hold these models.")
         if result.skipped:
             yield Paragraph(
                 "These were not added. Their usage is held until you write their rates:"

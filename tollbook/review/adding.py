@@ -157,7 +157,7 @@ def _appended(name: str, content: bytes, model: dict[str, Any]) -> bytes:
 
 
 def _new_name(folder: Folder, files: Mapping[str, bytes], provider: str) -> str:
-    stem = re.sub(r"[^\w.-]", "-", provider)
+    stem = re.sub(r"[^\w.-]", "-", provider).lower()  # some file systems ignore case
     while (path := folder.path / f"{stem}.yaml").exists() or str(path) in files:
         stem += "-usd"
     return str(path)

@@ -7,7 +7,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from tollbook.catalog import Catalog, guards, load_files, pricing, quoting
+from tollbook.catalog import Catalog, CatalogError, guards, load_files, pricing, quoting
 from tollbook.catalog.loading import is_rate_file
 from tollbook.errors import TollbookError
 from tollbook.review import adding
@@ -27,6 +27,11 @@ plan:
 # split bills input and output tokens each at its own price. The markup is added to every price.
 token_pricing: split
 markup: 0%
+"""
+
+_NO_RATE_CARD = """
+# These models have more prices, or longer names, than a Stripe rate card takes.
+billing: prepriced
 """
 
 _STAND_IN = b"provider: p\nmodels: {m: {tokens: free}}\n"
@@ -57,6 +62,7 @@ class Additions:
     skipped: dict[Logged, str] = field(default_factory=dict)  # with the reason
     edited: dict[str, bytes] = field(default_factory=dict)
     violations: list[guards.Violation] = field(default_factory=list)
+    prepriced: bool = False  # the first plan had to be, as a rate card would not take the models
 
     def skip(self, wanted: Wanted, reason: str) -> None:
         self.skipped |= {(wanted.provider, name): reason for name in wanted.names}
@@ -85,6 +91,11 @@ class FirstFolder(Folder):
         checked = load_files(self.files | {"stand-in.yaml": _STAND_IN}, at)
         self.catalog = replace(checked, models=())
 
+    def do_without_rate_card(self) -> None:
+        self.new = {name: plan + _NO_RATE_CARD.encode() for name, plan in self.new.items()}
+        self.files |= self.new
+        self.catalog = replace(self.catalog, plan=replace(self.catalog.plan, billing="prepriced"))
+
     def save(self, edited: Mapping[str, bytes]) -> None:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -109,6 +120,16 @@ def logged_models(reading: Reading) -> dict[Logged, bool]:
 
 def draft(folder: Folder, upstream: Upstream, logged: dict[Logged, bool]) -> Additions:
     """A model that cannot be added is left out, with the reason, and does not stop the others."""
+    try:
+        return _draft(folder, upstream, logged)
+    except CatalogError:
+        if not (isinstance(folder, FirstFolder) and folder.new):
+            raise
+    folder.do_without_rate_card()
+    return replace(_draft(folder, upstream, logged), prepriced=True)
+
+
+def _draft(folder: Folder, upstream: Upstream, logged: dict[Logged, bool]) -> Additions:
     result = Additions()
     wanted = _wanted(folder, upstream, logged, result)
     _edit(folder, wanted, result)

@@ -45,7 +45,8 @@ _ORDER = ("input", "cached_input", "cache_write", "cache_write_1h", "output", *T
 # Upstream's calculator has this rule, and its data does not.
 _MINIMUM_LENGTH = {("groq", "whisper-large-v3"), ("groq", "whisper-large-v3-turbo")}
 
-_SNAPSHOT = re.compile(r"[-@](20\d\d-?\d\d-?\d\d|00\d)$")
+_SNAPSHOT = re.compile(r"[-@](20\d\d-?\d\d-?\d\d|00\d|latest)$")
+_TUNED = re.compile(r"^(ft:[^:]+):.*")  # OpenAI prices a fine-tuned model by its base
 _LATEST = re.compile(r"-(latest|0)$")
 _REGION = re.compile(r"^(regional|us|eu|apac|au|jp)\.")
 
@@ -206,6 +207,7 @@ class Upstream:
 
         Upstream's own matching must choose the entry, and the rest of the name must be exact.
         """
+        name = _TUNED.sub(r"\1", name.removeprefix("models/"))
         if provider and (entry := self.find(provider, name)):
             return provider, entry
         if provider and provider not in self.providers:

@@ -17,6 +17,8 @@ from tollbook.usage.notes import Tally
 from tollbook.usage.steps import Step
 
 _IN_STEP = re.compile(rf"{documents.STEPS}\.([0-9]+)\.(.+)")
+# LangChain puts OpenAI's service tier into its keys, as in `input_flex_cache_read`.
+_TIERED = re.compile(r"(input|output)_(flex|priority)(_.+)?")
 _TOKENS = {name for name, kind in KINDS.items() if kind.within} | {"input", "output", "total"}
 _BASIC = _TOKENS & {kind.name for kind in PRICED}
 
@@ -26,6 +28,7 @@ class Counted(NamedTuple):
     convention: Convention | None
     steps: tuple[Step, ...] = ()
     sums_steps: bool = False  # the counts are those of every step together
+    variant: str = ""  # one that only the names of its keys show
 
 
 class _Entry(NamedTuple):
@@ -38,6 +41,7 @@ class _Found(NamedTuple):
     counts: Counts
     keys: tuple[str, ...]  # of the counts that are not zero
     stated: frozenset[str]  # the kinds that it has, zeros included
+    tier: str
 
 
 class Blocks:
@@ -57,21 +61,23 @@ class Blocks:
             else:
                 top.append(entry)
         steps = tuple(map(self._step, listed.values()))
-        counts, keys, stated = self._found(top)
+        counts, keys, stated, tier = self._found(top)
         if "input" not in stated:
             return Counted(
                 own.counts | counts, own.convention, steps, self._tally.layout is not OWN
             )
-        convention = counting.block_convention(keys)
+        # Langfuse takes every detail out of the input and the output, except for this tier's.
+        convention = counting.INCLUSIVE if tier == "priority" else counting.block_convention(keys)
         kept = {
             n: count for n, count in own.counts.items() if n not in _TOKENS or n in _BASIC - stated
         }
-        block = Counted(kept | counts, convention, steps, counting.is_chat(keys))
-        if self._tally.layout is not OWN:
+        block = Counted(kept | counts, convention, steps, counting.is_chat(keys), tier)
+        layout = self._tally.layout
+        if not steps and top[0].column.partition(".")[0] in layout.bodies.split():
             # The body of a stream may have been saved before its last counts came.
             whole = counting.settle(block.counts, convention).counts
-            return own if not steps and counting.size(whole) < counting.size(own.counts) else block
-        for name, count in own.counts.items():
+            return own if counting.size(whole) < counting.size(own.counts) else block
+        for name, count in own.counts.items() if layout is OWN else ():
             if count != block.counts.get(name):
                 for position in grid.columns.fields.get(name, ()):
                     self._tally.unused(grid.name(position), [str(count)], None)
@@ -98,8 +104,10 @@ class Blocks:
 
     def _found(self, entries: Iterable[_Entry]) -> _Found:
         counts: Counts = {}
-        keys, stated = [], set()
+        keys, stated, tier = [], set(), ""
         for column, key, value in entries:
+            if tiered := _TIERED.fullmatch(key):
+                key, tier = tiered[1] + (tiered[3] or "_text_tokens"), tiered[2]
             if (name := counting.kind_in_block(key)) is None:
                 self._tally.unused(column, [value], None)
                 continue
@@ -108,7 +116,7 @@ class Blocks:
             if count := _quantity(column, name, value):
                 counts[name] = max(count, counts.get(name, 0))
                 keys.append(key)
-        return _Found(counts, tuple(keys), frozenset(stated))
+        return _Found(counts, tuple(keys), frozenset(stated), tier)
 
 
 def _entries(grid: Grid, index: int) -> Iterator[_Entry]:

@@ -145,7 +145,7 @@ class Converter:
             if tally.layout is not OWN and not (used or usage.model != UNKNOWN or usage.failed):
                 recounted.append([])  # a day without usage, or a step that called no model
                 continue
-            usage = _with_counts(usage, settled.counts)
+            usage = _in_variant(_with_counts(usage, settled.counts), given.variant)
             if hit:
                 tally.mark("gateway_cache", usage)
                 recounted.append([])
@@ -164,11 +164,9 @@ class Converter:
         found, seen = [], set()
         for call in calls:
             settled = counting.settle(call.counts, CACHE)
-            usage = _with_counts(request, settled.counts)
+            usage = _in_variant(_with_counts(request, settled.counts), call.variant)
             if call.model:
                 usage = usage._replace(model=self._resolve(usage.provider, call.model)[1])
-            if call.variant:
-                usage = usage._replace(variant=variant_of(f"{usage.variant}@{call.variant}"))
             model = self._model(usage)
             if (key := (model.id if model else usage.model, usage.variant)) in seen:
                 usage = usage._replace(requests=0)
@@ -286,6 +284,10 @@ class Converter:
 
 def _with_counts(usage: Usage, counts: Counts) -> Usage:
     return usage._replace(**{k.field: counts.get(k.name, _ZEROS[k.name]) for k in PRICED})
+
+
+def _in_variant(usage: Usage, variant: str) -> Usage:
+    return usage._replace(variant=variant_of(f"{usage.variant}@{variant}")) if variant else usage
 
 
 def _has_more(grid: Grid) -> bool:

@@ -34,9 +34,10 @@ _IN_BLOCKS = {
 }
 _ADDS_CACHE = ("cachereadinput", "cachecreation", "cachewriteinput")  # Anthropic and Bedrock
 _BUCKET_KEYS = frozenset({"input", "output", "cacheread", "cachewrite"})  # as in Langfuse
+_BUCKET_STARTS = ("inputmodality", "inputtexttokens")  # which can leave `input` itself at zero
 _ALL_WRITES = frozenset({"cachecreationinputtokens", "cachewriteinputtokens"})  # of any lifetime
 _ALWAYS_APART = frozenset(name for name, kind in KINDS.items() if kind.apart)
-_LIFETIMES = frozenset(name for name, kind in KINDS.items() if kind.within == "cache_write")
+_CACHE_PARTS = {w: frozenset(n for n, kind in KINDS.items() if kind.within == w) for w in CACHE}
 # The parts that sources differ about, so that a total can settle where they were counted.
 _DOUBTFUL = ("reasoning", "thoughts", "cached_input", "cache_write", "tool_input")
 _WHOLES = ("cache_write", "cached_input", "output", "input")  # each before what it is part of
@@ -66,8 +67,9 @@ def block_convention(counted: tuple[str, ...]) -> Convention:
     Providers are told apart by their keys, since a gateway may answer in another's format.
     """
     names = [bare(key) for key in counted]
-    if not _BUCKET_KEYS.isdisjoint(names):
-        return BUCKETS if _ALL_WRITES.isdisjoint(names) else BUCKETS - _LIFETIMES
+    emptied = "input" not in map(kind_in_block, counted)
+    if _BUCKET_KEYS & {*names} or (emptied and any(n.startswith(_BUCKET_STARTS) for n in names)):
+        return BUCKETS if _ALL_WRITES.isdisjoint(names) else BUCKETS - _CACHE_PARTS["cache_write"]
     adds_cache = not is_chat(counted) and any(n.startswith(_ADDS_CACHE) for n in names)
     return CACHE if adds_cache else INCLUSIVE
 
@@ -82,10 +84,12 @@ def settle(
     if "uncached_input" in counts and "input" not in counts:
         counts["input"], convention = counts["uncached_input"], CACHE | (convention or INCLUSIVE)
     apart = (convention or INCLUSIVE) | _ALWAYS_APART
-    # A count of cache writes that equals those of each lifetime is their sum, not one more bucket.
-    lifetimes = sum(counts.get(name, 0) for name in _LIFETIMES)
-    if lifetimes == counts.get("cache_write"):
-        apart -= _LIFETIMES
+    restated = 0
+    for whole, parts in _CACHE_PARTS.items():
+        # A count that equals its parts together is their sum, and not one more bucket beside them.
+        if (inside := sum(counts.get(name, 0) for name in parts)) == counts.get(whole):
+            apart -= parts
+        restated += inside * (apart >= CACHE and apart.isdisjoint(parts))
     added = _add_parts(counts, apart)
     for name in [name for name in counts if KINDS[name].counts_as]:
         counts[KINDS[name].counts_as] = counts.get(KINDS[name].counts_as, 0) + counts.pop(name)
@@ -98,8 +102,7 @@ def settle(
     gap = counts["total"] - size(counts) if "total" in counts else 0
     if gap > 0:
         # Langfuse's own total adds up every key, so it has a restated count twice.
-        restated = gap == lifetimes and apart >= CACHE and apart.isdisjoint(_LIFETIMES)
-        return settled if restated else _raised_to_total(settled, gap, apart)
+        return settled if gap == restated else _raised_to_total(settled, gap, apart)
     settled = _lowered_to_total(settled, -gap, apart, given) if gap else settled
     # Where a convention adds nothing, nothing can be billed twice.
     return settled if convention else settled._replace(unexplained=0)

@@ -26,8 +26,11 @@ class Kind:
         return self.spellings.split()[0]
 
 
-def _modality(medium: str, priced_as: str = "") -> tuple[Kind, ...]:
-    """The tokens of one medium among the input, the cached input, the output and tools' results."""
+def _modality(medium: str, number: int, priced_as: str = "") -> tuple[Kind, ...]:
+    """The tokens of one medium among the input, the cached input, the output and tools' results.
+
+    `number` is Vertex AI's for the medium.
+    """
     spellings = {
         "input": "input{M}Tokens {m}_input_tokens prompt_{m}_tokens promptTokensDetails.{m} "
         "prompt_tokens_details.{m}_tokens input_tokens_details.{m}_tokens "
@@ -44,7 +47,7 @@ def _modality(medium: str, priced_as: str = "") -> tuple[Kind, ...]:
     kinds = (
         Kind(
             f"{side}_{medium}",
-            names.format(m=medium, M=medium.title()),
+            f"{names.format(m=medium, M=medium.title())} {side}_modality_{number}",
             within=whole,
             counts_as=priced_as and f"{side}_{priced_as}",
         )
@@ -138,11 +141,11 @@ _TABLE = (
         for fate in ("accepted", "rejected")
     ),
     *map(_lifetime, ("5m", "30m", "1h", "12h")),
-    *_modality("text"),
-    *_modality("audio"),
-    *_modality("image"),
-    *_modality("video"),
-    *_modality("document", priced_as="image"),
+    *_modality("text", 1),
+    *_modality("audio", 4),
+    *_modality("image", 2),
+    *_modality("video", 3),
+    *_modality("document", 5, priced_as="image"),
     Kind(
         "web_search",
         "webSearches web_search web_search_count web_search_requests "

@@ -1,5 +1,6 @@
 """An export's words for a provider and a model, as the rates have them."""
 
+import re
 from collections import defaultdict
 
 from tollbook.catalog import Catalog
@@ -13,7 +14,7 @@ _SELLERS = (
     "openai text-completion-openai",
     "google gemini google-ai-studio google-vertex-ai vertex_ai vertex_ai_beta vertex",
     "aws bedrock aws-bedrock amazon-bedrock bedrock_converse",
-    "azure azure-openai",
+    "azure azure-openai azure_ai",
     "x-ai grok",
     "together together_ai",
     "fireworks fireworks_ai",
@@ -24,6 +25,7 @@ _SELLERS = (
     "moonshotai moonshot",
     "voyageai voyage",
 )
+_ROUTE = re.compile("^(converse|invoke|responses)/")  # which of a provider's APIs LiteLLM calls
 _USUAL = {bare(name): names.split()[0] for names in _SELLERS for name in names.split()}
 
 
@@ -32,7 +34,7 @@ def seller(provider: str) -> str:
 
 
 class Names:
-    """A model's id is never shortened or guessed: only a provider's name before it comes off."""
+    """A model's id is never shortened or guessed: only a provider or an API before it comes off."""
 
     def __init__(self, catalog: Catalog | None) -> None:
         self._providers: dict[str, list[str]] = defaultdict(list)
@@ -52,7 +54,7 @@ class Names:
                 return sellers[0], model
             return (seller(prefix), rest) if rest and not sellers else (UNKNOWN, model)
         prefixed = rest and (prefix == "models" or seller(prefix) == seller(provider))
-        short = rest if prefixed else model
+        short = _ROUTE.sub("", rest if prefixed else model)
         for name in (model, short):
             if named := self._find(provider, name):
                 return named, name
