@@ -229,6 +229,10 @@ def test_openrouter_s_daily_activity(export):
     assert (result.dollars, result.organizations) == ("0.08", ["a"])  # 0.04 + 0.04
 
 
+def test_openai_s_export_has_its_own_name_for_a_tier(export):
+    assert export([OPENAI | {"service_tier": "flex-tier"}]).notes("variant") == {"flex": "4200000"}
+
+
 def test_openai_s_web_searches(export):
     searches = {"start_time": 1793664000, "model": "gpt-4o", "num_model_requests": 3}
     assert export([searches | {"num_requests": 7}]).notes("unpriced") == {"web_search": "7"}

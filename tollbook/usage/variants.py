@@ -67,6 +67,8 @@ def _key(grid: Grid, position: int) -> str:
 def _variants(column: str, text: str) -> tuple[str, ...]:
     if column in _SOMETIMES:
         text = _SOMETIMES[column].get(text.strip().lower().removesuffix(".0").replace("_", ""), "")
+    elif column == "servicetier":
+        text = text.strip().removesuffix("-tier")  # OpenAI's usage export has `flex-tier`
     if cells.absent(text) or cells.flag(text) is False or bare(text) in _ORDINARY:
         return ()
     return tuple(filter(None, variant_of(text).split("@")))
