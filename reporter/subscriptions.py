@@ -31,6 +31,11 @@ class Subscription(NamedTuple):
         first = start if start == self.since else start + MINUTE - 1
         return first // MINUTE * MINUTE, (end + MINUTE - 1) // MINUTE * MINUTE
 
+    @property
+    def assumed(self) -> bool:
+        """Whether only `tollbook subscribe` has told of it, so that its billing day is unknown."""
+        return self.stripe_id is None and self.until is None
+
     def ended(self, moment: int) -> bool:
         return self.until is not None and self.until <= moment
 

@@ -36,16 +36,18 @@ def choose(
         if not _sends(client, joined) and not _profile_method(client, joined):
             paying.require_method(payer, joining=joined.id)
         return joined.id
-    if wanted.days_until_due is None:
+    last, days = cadences.retrieve(earlier) if earlier else None, wanted.days_until_due
+    if days is None and last:
+        days = days_until_due(client, last)
+    if days is None:
         paying.require_method(payer)
     anchor = wanted.anchor
     if anchor is None:
         fitting = [each for id_, each in active.items() if not misfits[id_]]
-        first = min(fitting, key=lambda each: each.created, default=None)
-        model = cadences.retrieve(earlier) if earlier else first
+        model = last or min(fitting, key=lambda each: each.created, default=None)
         anchor = anchor_of(model) if model else _anchor_in_v1(client, customer, interval)
     cadence = _ensure(client, plan_id, payer, _cycle(interval, anchor))
-    _arrange(client, cadence, wanted.days_until_due)
+    _arrange(client, cadence, days)
     return cadence.id
 
 

@@ -13,7 +13,7 @@ from reporter.periods import cycle
 class Arrangement:
     """What a new subscription starts with. One that is running takes only the tax from it."""
 
-    days_until_due: int | None = None  # None: the default payment method is charged
+    days_until_due: int | None = None  # None: as before, or else a card is charged
     anchor: int | None = None  # when one of its periods begins; None: as the customer is billed
     join: bool = False  # put the plan on a subscription or cadence that the customer has
     join_id: str | None = None

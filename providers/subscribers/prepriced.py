@@ -132,11 +132,14 @@ def _begin(
     usual = _anchor(earlier[0]) if earlier else usual_anchor(known, interval)
     anchor = wanted.anchor if wanted.anchor is not None else usual or FIRST_MONDAY
     params = {"customer": customer, "items": items, **_cycle(interval, anchor, answered_at(price))}
-    if wanted.days_until_due is None:
+    days = wanted.days_until_due
+    if days is None and earlier and earlier[0].collection_method == "send_invoice":
+        days = earlier[0].days_until_due
+    if days is None:
         paying.require_method(payer)
         params["payment_behavior"] = "error_if_incomplete"
     else:
-        params |= {"collection_method": "send_invoice", "days_until_due": wanted.days_until_due}
+        params |= {"collection_method": "send_invoice", "days_until_due": days}
     if wanted.automatic_tax:
         params["automatic_tax"] = {"enabled": True}
     return _create(client, plan_id, params, len(earlier)), ()

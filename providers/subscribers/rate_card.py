@@ -138,11 +138,14 @@ def subscribe(
     if subscription is None:
         plan = Plan.read(client, plan_id, interval)
         earlier = own[0].billing_cadence if own else None
-        cadence = cadences.choose(client, plan_id, customer, interval, wanted, earlier)
-        if wanted.automatic_tax:
-            cadences.start_tax(client, cadence)
         try:
+            cadence = cadences.choose(client, plan_id, customer, interval, wanted, earlier)
+            if wanted.automatic_tax:
+                cadences.start_tax(client, cadence)
             subscription = plan.start(cadence)
+        except stripe.IdempotencyError:
+            # It was just subscribed on other terms, and the lists do not show that yet.
+            subscription = listed()
         except stripe.InvalidRequestError as error:
             if code(error) != "pricing_plan_subscription_already_exists":
                 raise

@@ -37,7 +37,8 @@ class Accounts:
         for _, customer in payers[first:]:
             if self._subscriptions[customer]:
                 subscription = self.subscription(customer, moment)
-                return "not_subscribed" if subscription.waits(moment) else subscription
+                waits = subscription.waits(moment) or subscription.assumed
+                return "not_subscribed" if waits else subscription
         return "not_subscribed" if payers else "unknown_organization"
 
     def subscription(self, customer: str, moment: int) -> Subscription:
@@ -60,7 +61,11 @@ class Accounts:
                 if name not in ambiguous:
                     self._payers[name].append((since, customer))
             customers = {customer for _, _, customer in rows if customer}
-            await self._confirm(name for name in customers if not self._subscriptions[name])
+            await self._confirm(filter(self._is_unknown, customers))
+
+    def _is_unknown(self, customer: str) -> bool:
+        history = self._subscriptions[customer]
+        return not history or history[-1].assumed
 
     async def load_customers(self, customers: Iterable[str]) -> None:
         wanted = sorted(set(customers) - self._subscriptions.keys())
@@ -98,7 +103,7 @@ class Accounts:
         return {name for name, customers in listed.items() if len(customers) > 1}
 
     async def _confirm(self, customers: Iterable[str]) -> None:
-        """Ask Stripe about those whom `tollbook subscribe` did not record."""
+        """Ask Stripe about those of whom it has not told yet."""
         run = self._run
         found: dict[str, list[Subscription]] = {}
         for customer in in_turn(run, customers):

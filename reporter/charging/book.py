@@ -1,6 +1,7 @@
 """Posting facts. Each becomes one charge: what is due with it, less what was sent before it."""
 
 import hashlib
+import json
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
@@ -19,6 +20,8 @@ from reporter.rating.parts import ZERO
 
 _ON_THE_METER = (Status.PENDING, Status.SENT, Status.DOUBT, Status.HELD)
 _CANCELLING = (Status.OWED, "cancel")
+_COUPON = """(SELECT terms FROM coupons WHERE customer = j.value ->> 0 AND since < j.value ->> 2
+    ORDER BY since DESC LIMIT 1)"""
 
 
 class Fact(NamedTuple):
@@ -97,8 +100,8 @@ class Book:
         await self._accounts.load_customers(customer for customer, _, _ in bounds)
         if not (wanted := sorted(each for each in bounds if each[:2] not in self.periods)):
             return
-        for n, granted, *row in await self._run.ledger.select(
-            ("j.key", "a.amount", *(f"p.{name}" for name in Period.COLUMNS.split())),
+        for n, granted, coupon, *row in await self._run.ledger.select(
+            ("j.key", "a.amount", _COUPON, *(f"p.{name}" for name in Period.COLUMNS.split())),
             """json_each(?) j
                LEFT JOIN periods p ON p.customer = j.value ->> 0 AND p.start = j.value ->> 1
                LEFT JOIN allowances a ON a.customer = j.value ->> 0
@@ -107,9 +110,10 @@ class Book:
         ):
             customer, start, until = wanted[n]
             period = Period.read(row) if row[0] is not None else Period(customer, start, until)
-            since = self._accounts.subscription(customer, start).since
+            since = min((each.since for each in self._accounts.history(customer)), default=0)
             planned = credit.allowance(self._run.allowances, start, until, since)
             period.allowance = planned if granted is None else granted
+            period.coupon = credit.Coupon(*json.loads(coupon or "[]"))
             self.periods[customer, start] = period
             self._stored[customer, start] = period.columns()
 

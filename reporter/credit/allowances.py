@@ -31,17 +31,18 @@ async def grant_allowances(run: Run) -> None:
     if not any(amount for _, amount in run.allowances):
         return
     wanted = []
-    for *row, granted in await run.ledger.select(
+    for *row, first, granted in await run.ledger.select(
         (
             *Subscription._fields,
+            "(SELECT min(since) FROM subscriptions WHERE customer = s.customer)",
             """(SELECT max(period_start) FROM allowances a
                 WHERE a.customer = s.customer AND stripe_grant_id IS NOT NULL)""",
         ),
-        "subscriptions s WHERE until IS NULL ORDER BY random()",
+        "subscriptions s WHERE until IS NULL AND stripe_id IS NOT NULL ORDER BY random()",
     ):
         subscription = Subscription(*row)
         start, end = subscription.period(run.plan["interval"], run.began)
-        amount = allowance(run.allowances, start, end, subscription.since)
+        amount = allowance(run.allowances, start, end, first)
         if amount and granted != start:
             wanted.append((subscription.customer, start, end, amount))
     run.may("allowances", len(wanted) <= GRANTS_A_RUN)

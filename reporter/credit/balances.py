@@ -14,8 +14,8 @@ from reporter.credit.packs import INVOICED_WITHIN
 from reporter.ledger.store import PAGE
 from reporter.ledger.tallies import Period
 from reporter.periods import DAY
-from reporter.rating.amounts import text, whole
-from reporter.rating.credit import Coupon, Pack, apply_credit, draw
+from reporter.rating.amounts import text
+from reporter.rating.credit import Pack, apply_credit, draw
 from reporter.rating.parts import ZERO
 from reporter.subscriptions import Subscription
 from reporter.watching.alerts import money, notice, quoted
@@ -31,8 +31,7 @@ _STALE = f"""WITH stale AS (SELECT organization_id AS name, stale, blocked,
             ORDER BY since DESC LIMIT 1), '') AS payer
         FROM balances WHERE stale > 0 AND organization_id > ?1 ORDER BY 1 LIMIT {PAGE})
     SELECT name, stale, blocked, payer, coalesce(c.packs, '{{}}') AS packs,
-        coalesce(c.invoiced, '[]') AS invoiced, coalesce((SELECT terms FROM coupons
-            WHERE customer = payer ORDER BY since DESC LIMIT 1), '[]') AS coupon,
+        coalesce(c.invoiced, '[]') AS invoiced,
         (SELECT json_group_array(json_array(day, amount_e4)) FROM spend
             WHERE organization = name AND day >= 0 + ?2) AS days,
         (SELECT json_group_array(json_array(customer, start, until)) FROM periods
@@ -101,9 +100,8 @@ def _update(
     # A pack that was just bought counts before Stripe lists it.
     packs = json.loads(row["bought"]) | json.loads(row["packs"])
     earlier = [book.periods[customer, start] for _, start, _ in sorted(json.loads(row["ended"]))]
-    coupon = Coupon(*json.loads(row["coupon"]))
     balance = _balance(
-        [Pack(*pack) for pack in packs.values()], coupon, json.loads(row["invoiced"]), earlier, now
+        [Pack(*pack) for pack in packs.values()], json.loads(row["invoiced"]), earlier, now
     )
     budget = budgets["organizations"].get(name, budgets["default"])
     over = budget is not None and spent >= Decimal(budget)
@@ -140,12 +138,12 @@ def _is_out(run: Run, history: list[Subscription]) -> bool:
 
 
 def _balance(
-    packs: list[Pack], coupon: Coupon, invoiced: list[list[int]], ended: list[Period], now: Period
+    packs: list[Pack], invoiced: list[list[int]], ended: list[Period], now: Period
 ) -> Decimal:
     """`packs` are as Stripe had them after the lines in `invoiced`."""
 
     def payable(period: Period, usage: Decimal | int) -> int:
-        return apply_credit(whole(coupon.leaves(Decimal(usage))), period.allowance - period.missed)
+        return period.payable(Decimal(usage), period.allowance - period.missed)
 
     def drawn(period: Period) -> int:
         return payable(period, sum(n for at, _, n in invoiced if period.start <= at < period.until))
@@ -155,7 +153,7 @@ def _balance(
             rest = max(payable(period, period.metered) - drawn(period), 0)
             packs = draw(packs, period.until, rest)
     left = sum(pack.left for pack in packs if pack.serves(now.until))
-    used = apply_credit(coupon.leaves(now.metered + now.unsettled), drawn(now))
+    used = apply_credit(now.coupon.leaves(now.metered + now.unsettled), drawn(now))
     return apply_credit(Decimal(now.allowance + left), used)
 
 

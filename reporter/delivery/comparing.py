@@ -7,6 +7,7 @@ from itertools import pairwise
 from reporter.charging.accounts import Accounts
 from reporter.charging.book import Book
 from reporter.context import Run
+from reporter.delivery.restoring import doubt_invoices
 from reporter.delivery.stranding import stranded
 from reporter.ledger.rows import UNSURE
 from reporter.ledger.tallies import Period
@@ -23,6 +24,7 @@ _ARCHIVED = "EXISTS (SELECT 1 FROM archives WHERE source = 'charges' AND last_at
 
 async def compare_totals(run: Run, accounts: Accounts) -> None:
     """What the ledger has as sent and Stripe does not is owed, and likewise the reverse."""
+    await doubt_invoices(run)
     unsure = await run.ledger.select(
         ("customer", "start", "until", _ARCHIVED),
         f"""periods INDEXED BY periods_unsure WHERE unsure = 1

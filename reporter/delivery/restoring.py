@@ -60,7 +60,7 @@ async def _take_as_sent(
 ) -> None:
     sent_until = max(at for _, at in counters.values())
     backup = json.loads(state.get("last_run", "{}")).get("at", 0)
-    await _doubt_invoices(run, max(backup, run.history.times[0]), sent_until)
+    since = min(max(backup, run.history.times[0]), _undoubted(state) or sent_until)
     await run.ledger.fenced(
         """UPDATE periods SET unsure = 1 WHERE {running} AND (until > ?1 OR customer IN (
                SELECT customer FROM charges
@@ -79,12 +79,23 @@ async def _take_as_sent(
     )
     await run.remember(
         restored=json.dumps({"sent_until": sent_until, "noticed_at": run.began}),
+        lost_since=str(since),
         **{key: str(count) for key, (count, _) in counters.items()},
     )
 
 
-async def _doubt_invoices(run: Run, start: int, end: int) -> None:
-    """A lost run may have carried usage to a period of which the ledger has no row."""
+def _undoubted(state: Mapping[str, str]) -> int:
+    return int(state.get("lost_since", 0))
+
+
+async def doubt_invoices(run: Run) -> None:
+    """A lost run may have carried usage to a period of which the ledger has no row.
+
+    It may also have seen billing days change, so this waits until Stripe has been asked again.
+    """
+    start, end = _undoubted(run.state), run.restored
+    if not start or (run.began < end + DAY and run.unfinished | run.errors.keys()):
+        return
     rows = await run.ledger.select(("customer",), "subscriptions GROUP BY 1")
     moments = (*range(start, end, DAY), end)
     size = max(PAGE // len({run.period(moment) for moment in moments}), 1)
@@ -94,3 +105,4 @@ async def _doubt_invoices(run: Run, start: int, end: int) -> None:
         for period in book.periods.values():
             period.unsure = True
         await book.commit()
+    await run.remember(lost_since="0")

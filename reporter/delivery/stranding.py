@@ -37,8 +37,9 @@ async def stranded(
     total, final = ZERO, True
     for start, end in stretches:
         (row,) = await run.ledger.query(
-            f"""SELECT {exact_sum("amount")} AS sent FROM charges
-                WHERE customer = ? AND timestamp >= ? AND timestamp < ? AND status = 'sent'""",
+            f"""SELECT {exact_sum("iif(status = 'sent', amount, '0')")} AS sent,
+                    max(status IN ('pending', 'doubt')) AS moving
+                FROM charges WHERE customer = ? AND timestamp >= ? AND timestamp < ?""",
             period.customer,
             start,
             end,
@@ -47,5 +48,6 @@ async def stranded(
         missing = read_sum(row["sent"] or "0 0") - sum(line.amount for line in own)
         # Each line is rounded.
         total += missing if abs(missing) >= len(own) else 0
+        final &= not row["moving"]
         final &= all(line.state != "draft" for line in own) or run.closed(period.until + PATIENCE)
     return total, final

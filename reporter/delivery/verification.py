@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from itertools import accumulate, combinations
+from math import comb
 from typing import Any, NamedTuple
 
 from reporter.context import Run
@@ -11,7 +12,7 @@ from reporter.stripe_api import StripeError
 
 ERROR_EVENTS = ("v1.billing.meter.error_report_triggered", "v1.billing.meter.no_meter_found")
 MAX_SUMMARIES = 1000
-MAX_SEARCHED = 12
+MAX_TRIED = 5000  # combinations of each size
 
 
 class Counted(NamedTuple):
@@ -146,8 +147,9 @@ def _subset(values: list[int], total: int) -> set[int] | None:
     if total in prefixes:
         return set(range(prefixes.index(total)))
     everything = set(range(len(values)))
-    most = len(values) if len(values) <= MAX_SEARCHED else 2 if len(values) <= 100 else 1
-    for size in range(1, most + 1):
+    for size in range(1, len(values) + 1):
+        if size > 1 and comb(len(values), size) > MAX_TRIED:
+            break
         for missing in combinations(everything, size):
             if prefixes[-1] - sum(values[index] for index in missing) == total:
                 return everything - set(missing)

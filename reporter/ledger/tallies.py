@@ -9,7 +9,7 @@ from reporter.database import compact
 from reporter.manifest import Price
 from reporter.rating import amounts
 from reporter.rating.amounts import text, whole
-from reporter.rating.credit import apply_credit
+from reporter.rating.credit import Coupon, apply_credit
 from reporter.rating.parts import ZERO
 
 
@@ -73,18 +73,21 @@ class Period:
     closed: bool = False  # `missed` is known
     unsure: bool = False  # `astray` and `stranded` have to be worked out again
     allowance: int = 0
+    coupon: Coupon = field(default_factory=Coupon)
 
     COLUMNS = "customer start until due metered unsettled astray stranded missed closed unsure"
 
     @property
     def owed(self) -> int:
         """What the customer should pay for the period, less what they are asked to."""
-        invoiced = max(whole(self.due - self.unsettled), 0)
-        right = max(whole(self.due - self.unsettled) + whole(self.unsettled), 0)
-        asked = apply_credit(invoiced, self.allowance - self.missed)
-        # Usage that was carried here, and that Stripe then did not count, is missing too.
-        asked += min(whole(self.due - self.unsettled) - min(whole(self.metered), 0), 0)
-        return apply_credit(right, self.allowance) - asked
+        invoiced = self.due - self.unsettled
+        # Below zero, what is missing is usage that was carried here, and then not invoiced.
+        stray = -min(invoiced - min(self.metered, ZERO), ZERO)
+        asked = self.payable(invoiced, self.allowance - self.missed) - self.payable(stray, 0)
+        return self.payable(self.due, self.allowance) - asked
+
+    def payable(self, usage: Decimal, allowance: int) -> int:
+        return apply_credit(whole(self.coupon.leaves(usage)), allowance)
 
     def columns(self) -> tuple[object, ...]:
         money = map(text, (self.due, self.metered, self.unsettled, self.astray, self.stranded))

@@ -26,6 +26,10 @@ class Coupon(NamedTuple):
     def leaves(self, usage: Decimal) -> Decimal:
         return apply_credit(max(usage, Decimal(0)) * (1 - Decimal(self.share)), self.amount)
 
+    def covers(self, money: int) -> int:
+        """How much more usage this much more money pays for."""
+        return int(money / (1 - Decimal(self.share) or 1))
+
 
 def coupon_of(terms: Iterable[Mapping[str, Any]]) -> Coupon:
     """Several of Stripe's coupons as one."""

@@ -60,6 +60,7 @@ async def follow_customers(run: Run, customers: Sequence[str] = ()) -> None:
     if not listed:
         return
     await record(run, listed)
+    await _record_coupons(run, {name: found for name, (found, _) in seen.items()})
     await run.ledger.fenced(
         """REPLACE INTO customers (customer, packs, invoiced, read_at, check_at)
            SELECT value ->> 0, value -> 1, value -> 2, ?2, value ->> 3
@@ -67,20 +68,38 @@ async def follow_customers(run: Run, customers: Sequence[str] = ()) -> None:
         [(name, *credit, _next_look(run, found, credit)) for name, (found, credit) in seen.items()],
         run.began,
     )
-    # A coupon may go with its subscription, and should still count for the usage that is left.
-    live = {name: f for name, (f, _) in seen.items() if any(not s.until for s in f.subscriptions)}
-    await run.ledger.query(
-        """REPLACE INTO coupons SELECT key, ?2, value FROM json_each(?1) j WHERE value != coalesce(
-           (SELECT terms FROM coupons WHERE customer = j.key ORDER BY since DESC LIMIT 1), ?3)""",
-        {name: found.coupon for name, found in live.items()},
-        run.began,
-        Coupon(),
-    )
     await run.ledger.query(
         """UPDATE balances SET stale = stale + 1 WHERE organization_id IN (SELECT organization
            FROM payers WHERE customer IN (SELECT value FROM json_each(?)))""",
         list(listed),
     )
+
+
+async def _record_coupons(run: Run, seen: dict[str, Found]) -> None:
+    """One that a customer has when first seen counts for all of their usage, and a later from now.
+
+    A coupon may go with its subscription, and should still count for the usage that is left.
+    """
+    coupons = {
+        name: found.coupon
+        for name, found in seen.items()
+        if found.coupon != Coupon() or any(each.until is None for each in found.subscriptions)
+    }
+    changed = await run.ledger.query(
+        """REPLACE INTO coupons SELECT key, iif(read_at, 0 + ?2, 0), value FROM json_each(?1) j
+           LEFT JOIN customers ON customer = key WHERE value != coalesce(
+           (SELECT terms FROM coupons WHERE customer = j.key ORDER BY since DESC LIMIT 1), ?3)
+           RETURNING customer, since""",
+        coupons,
+        run.began,
+        Coupon(),
+    )
+    if changed:
+        await run.ledger.query(
+            """UPDATE periods SET unsure = 1 FROM json_each(?) j
+               WHERE owed != 0 AND customer = j.key AND until > j.value""",
+            {row["customer"]: row["since"] for row in changed},
+        )
 
 
 def _next_look(run: Run, found: Found, credit: Credit) -> int | None:

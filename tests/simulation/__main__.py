@@ -5,6 +5,7 @@ python -m tests.simulation --replay 42 --shrink
 """
 
 import argparse
+import gc
 import os
 import time
 from collections import Counter
@@ -23,6 +24,13 @@ def features(text):
         known = ", ".join([*KINDS, *FEATURES])
         raise argparse.ArgumentTypeError(f"{', '.join(sorted(unknown))} is not among {known}")
     return names
+
+
+def warm_up():
+    """So that the collector does not walk Stripe's SDK again and again."""
+    play(generate(0))
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def outcome(allowed, seed):
@@ -44,7 +52,7 @@ def replay(args, allowed):
 def run_many(args, allowed):
     seeds = range(args.first, args.first + args.schedules)
     failures, seen, seconds = Counter(), Counter(), 0
-    with ProcessPoolExecutor(args.jobs) as pool:
+    with ProcessPoolExecutor(args.jobs, initializer=warm_up) as pool:
         outcomes = pool.map(partial(outcome, allowed), seeds, chunksize=10)
         for done, (problem, counts, took) in enumerate(outcomes, 1):
             seen, seconds = seen + counts, seconds + took

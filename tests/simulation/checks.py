@@ -25,14 +25,15 @@ class Position:
     bill: Bill
     paid: Paid
     forgiven: int
+    interrupted: bool
     carried_out: Decimal = Decimal(0)  # to later invoices
     carried_in: Decimal = Decimal(0)
     carried_lines: int = 0
 
     @property
     def excess(self):
-        covered = self.paid.covered + self.carried_out - self.carried_in + self.forgiven
-        return covered - self.bill.payable
+        carried = self.bill.after_coupon(self.carried_out - self.carried_in)
+        return self.paid.covered + carried + self.forgiven - self.bill.payable
 
     @property
     def owed(self):
@@ -44,14 +45,20 @@ class Position:
         """What does not go on its own invoice is rounded apart from the lines that do."""
         paid, bill = self.paid, self.bill
         apart = paid.usage != bill.usage or paid.collected or paid.refunded or paid.returned
-        return self.rounding + (max(len(bill.lines), len(paid.lines)) if apart else 0)
+        return self.rounding + (self.lines if apart else 0) + self.lines * bool(bill.coupon)
+
+    @property
+    def lines(self):
+        return max(len(self.bill.lines), len(self.paid.lines))
 
     @property
     def rounding(self):
         """Nothing, unless an amount was rounded on a line other than the model's."""
         lines = self.bill.lines.values()
         near = sum(bool(c % _METER_UNIT) and abs(c % 1 - _HALF) < _FINE for c in lines)
-        return near + self.carried_lines + bool(self.bill.discount)
+        # A pause or a return cuts a line in two.
+        cut = max(len(self.paid.lines) - len(lines), 0) if self.interrupted else 0
+        return near + cut + self.carried_lines + bool(self.bill.discount)
 
     def __str__(self):
         bill = self.bill
@@ -85,6 +92,9 @@ def money(schedule, status):
             least, most = sorted((position.owed, -position.excess))
             # A restored ledger takes what was carried here for an excess, and rounds it apart.
             slack = max(position.slack, bool(schedule.restored))
+            # The ledger rounds a period's total, where a rate card rounds each line.
+            if schedule.books.billing == "rate_card" and (owed[key] or position.owed):
+                slack = max(slack, position.lines)
             assert least - slack <= owed[key] <= most + slack, (
                 f"money: {position}. That leaves {position.owed} owed; status says {owed[key]}"
             )
@@ -101,6 +111,8 @@ def _ledger_can_know(schedule, position):
     paid = position.paid
     return not (
         (position.customer, position.period) in schedule.planted
+        or position.customer in schedule.unseen
+        or paid.misdrawn
         or (position.carried_in and paid.allowance)
         or (schedule.restored and (paid.collected or paid.refunded or paid.returned))
     )
@@ -135,9 +147,15 @@ def settlement(schedule, before, write_off):
 
 
 def _positions(schedule, payments, owed):
-    bills = schedule.bills()
+    bills, coupons = schedule.bills(), schedule.books.coupons
     positions = {
-        key: Position(*key, bills.get(key, Bill(0)), payments.periods[key], schedule.forgiven[key])
+        key: Position(
+            *key,
+            bills.get(key, Bill(0, coupons[key[0]])),
+            payments.periods[key],
+            schedule.forgiven[key],
+            key[0] in schedule.interrupted,
+        )
         for key in sorted({*bills, *payments.periods, *owed})
     }
     if any(position.owed != owed[key] for key, position in positions.items()):
@@ -152,14 +170,11 @@ def _follow_carried(schedule, positions):
     for organization in books.payers:
         for charge in schedule.must("audit", organization, "--from", since)["charges"]:
             used, billed = (
-                (charge["customer"], books.period(from_iso(charge[name]))[0])
+                (charge["customer"], books.period(charge["customer"], from_iso(charge[name]))[0])
                 for name in ("window_start", "timestamp")
             )
-            if (
-                used == billed
-                or charge["status"] not in ("sent", "doubt")
-                or not int(charge["value"])
-            ):
+            sent = charge["status"] in ("sent", "doubt") and int(charge["value"])
+            if used == billed or not sent:
                 continue
             cents = Decimal(charge["amount"])
             if books.billing == "prepriced":
@@ -177,10 +192,7 @@ def _follow_carried(schedule, positions):
 def _owed(answer):
     owed = Counter()
     for entry in answer.get("owed", ()):
-        period = entry["period"]
-        name = period["name"] if isinstance(period, dict) else period
-        start = from_iso(f"{name}-01"[:10] + "T00:00Z")
-        owed[entry["customer"], start] += Decimal(entry["amount"])
+        owed[entry["customer"], from_iso(entry["period_start"])] += Decimal(entry["amount"])
     return owed
 
 
@@ -190,7 +202,7 @@ def _is_undisturbed(schedule, position):
     later = [rates for since, rates in schedule.books.releases if since >= position.period]
     removed = any(not rates.find(use.model) for use in position.bill.uses for rates in later)
     return not (
-        position.customer in schedule.left
+        position.customer in (*schedule.left, *schedule.interrupted)
         or adjusted
         or removed
         or schedule.restored
@@ -274,16 +286,18 @@ def balances(schedule):
         if unsure & {customer for _, customer in history} or schedule.cron.refused:
             continue
         assert name in rows, f"balances: {name} has no row"
-        if left := schedule.left.get(books.payer(name, now)):
+        payer = books.payer(name, now)
+        if left := schedule.left.get(payer) or schedule.paused.get(payer):
             assert rows[name]["blocked"] or now < left + HOUR, (
                 f"balances: {name} has left: {rows[name]}"
             )
             continue
         row, budget = rows[name], rates.budgets.get(name, rates.budgets.get(None))
         # `unsubscribe --now` reads a window that has not ended.
-        has_left = any(customer in schedule.left for _, customer in history)
-        spend = None if has_left else _spend(schedule, bills, name)
-        balance = _balance(schedule, bills, payments, books.payer(name, now))
+        stopped = {*schedule.left, *schedule.interrupted}
+        has_stopped = any(customer in stopped for _, customer in history)
+        spend = None if has_stopped else _spend(schedule, bills, name)
+        balance = None if payer in stopped else _balance(schedule, bills, payments, payer)
         said = f"balances: at {iso(now)} {name} has {row}"
         assert row["budget"] == (budget and str(budget)), f"{said}; its budget is {budget}"
         if spend is not None:
@@ -303,7 +317,11 @@ def balances(schedule):
 
 def _spend(schedule, bills, organization):
     """None if it shares a tiered count: who got the cheap units is a matter of opinion."""
-    period = schedule.books.period(schedule.now)[0]
+    books = schedule.books
+    periods = {books.period(payer, schedule.now)[0] for _, payer in books.payers[organization]}
+    if len(periods) > 1:
+        return None  # it has moved to a customer with another billing day
+    (period,) = periods
     charged = [each for key, bill in bills.items() if key[1] == period for each in bill.charged]
     own = [(use, cents) for use, cents in charged if use.request.organization == organization]
     shared = {use.count for use, _ in charged if use.request.organization != organization}
@@ -318,7 +336,7 @@ def _spend(schedule, bills, organization):
 def _balance(schedule, bills, payments, customer):
     """None while late usage is on its way to a pack, or to a settlement that no pack pays."""
     books, now = schedule.books, schedule.now
-    current, end = books.period(now)
+    current, end = books.period(customer, now)
     if (customer, current) in schedule.planted:
         return None
     packs = payments.packs(customer) if payments else []
@@ -326,7 +344,10 @@ def _balance(schedule, bills, payments, customer):
     for (owner, period), bill in sorted(bills.items()):
         if owner != customer or period == current:
             continue
-        until = books.period(period)[1]
+        until = books.end(customer, period)
+        offers = {bool(rates.allowance) for _, rates in books.releases}
+        if len(offers) > 1 and schedule.delivered.get((customer, period)) != bill.uses:
+            return None  # it may have been carried to this period before that had an allowance
         if not packs:
             continue
         if payments.periods[customer, period].invoices:
@@ -345,8 +366,8 @@ def _balance(schedule, bills, payments, customer):
                 left[pack.id], payable = left[pack.id] - spent, payable - spent
     credit = books.allowance(customer, current, now)
     credit += sum(left[pack.id] for pack in packs if _serves(pack, end))
-    used = bills[customer, current].exact if (customer, current) in bills else 0
-    return max(credit - used, 0)
+    bill = bills.get((customer, current), Bill(0))
+    return max(credit - bill.after_coupon(bill.exact), 0)
 
 
 def _serves(pack, period_end):
@@ -361,8 +382,10 @@ def statement(schedule, positions):
     position = chance.choice(used)
     key, bill, paid = (position.customer, position.period), position.bill, position.paid
     name = chance.choice(bill.charged)[0].request.organization
-    if len(books.payers[name]) > 1:
-        return  # it would cover two customers
+    named = books.period(None, position.period)
+    periods = [at for payer, at in positions if payer == key[0] and named[0] <= at < named[1]]
+    if len(books.payers[name]) > 1 or len(periods) > 1 or paid.mixed:
+        return  # it would cover two customers, or two periods
     code, shown = schedule.tollbook("statement", name, "--period", day(position.period))
     said = f"statement: {position}. It exits {code} with {shown}"
     assert code != 2, said
@@ -370,11 +393,11 @@ def statement(schedule, positions):
     assert (code, int(shown["invoiced"])) == (int(shown["total"]) != invoiced, invoiced), said
     assert abs(int(shown.get("owed", 0)) - position.owed) <= position.slack, said
     if not position.carried_in:
-        assert int(shown["net"]) == invoiced + paid.collected - paid.refunded - paid.by_hand, said
+        assert int(shown["net"]) == invoiced + paid.later, said
     if any(use.request.weight > 1 for use in bill.uses) != shown.get("estimated", False):
         raise AssertionError(f"{said}, though its requests are {schedule.books.requests}")
-    if key in schedule.planted or schedule.restored:
-        return
+    if key in schedule.planted or schedule.restored or (position.interrupted and code):
+        return  # Stripe's invoice is not what the ledger sent
     assert abs(sum(int(line["amount"]) for line in shown["lines"]) - paid.usage) <= 1, said
     if _was_on_time(schedule, position):
         quantities, right = Counter(), Counter()
@@ -392,11 +415,12 @@ def statement(schedule, positions):
 
 def reconcile(schedule, positions, *, settled):
     """It passes exactly when the money is right."""
-    chance, periods = schedule.stack.chance, defaultdict(list)
+    books, chance, periods = schedule.books, schedule.stack.chance, defaultdict(list)
     for position in positions.values():
         if position.bill.charged or position.paid.usage or position.carried_in:
-            periods[position.period].append(position)
-    chosen = {period for _, period in schedule.planted}
+            periods[books.period(None, position.period)[0]].append(position)
+    planted = {books.period(None, period)[0] for _, period in schedule.planted}
+    chosen = set(planted)
     if periods and chance.random() < 0.5:
         chosen.add(chance.choice(sorted(periods)))
     for period in sorted(chosen):
@@ -405,25 +429,31 @@ def reconcile(schedule, positions, *, settled):
         said = f"exits {code} where {'; '.join(map(str, some))}. It says {_findings(answer)}"
         owed = _owed(answer)
         # A meter that is off is a finding until it is settled, even if it cost nobody a cent.
-        astray = schedule.restored or any(start == period for _, start in schedule.planted)
+        astray = schedule.restored or period in planted
         harmless = [
             (astray and (not settled or abs(Decimal(each["amount"])) < 2))
             or _may_be_unseen(schedule, each["organization"])
             for each in answer["unexplained"]
         ]
+        uncollected = {each["customer"] for each in answer.get("uncollected", ())}
+        for invoice in (invoice for position in some for invoice in position.paid.invoices):
+            failed = invoice["status"] == "uncollectible" or invoice["attempt_count"]
+            if failed and invoice["amount_remaining"]:
+                assert invoice["customer"] in uncollected, f"reconcile misses no cash: it {said}"
+                schedule.seen["uncollected invoice"] += 1
         if any(abs(position.owed) > position.slack for position in some):
             assert code == 1, f"reconcile passes wrong money: it {said}"
             schedule.seen["reconcile failed rightly"] += 1
-        elif uncollected := {each["customer"] for each in answer.get("uncollected", ())}:
+        elif uncollected:
             # Cancelling at once stops the collection of an invoice that is still a draft.
-            assert code == 1 and uncollected <= {*schedule.declined, *schedule.left}, (
+            assert code == 1 and uncollected <= schedule.unpaid | schedule.interrupted, (
                 f"reconcile calls a paid invoice uncollected: it {said}"
             )
         elif not (harmless and all(harmless)) and (settled or not owed):
             assert code == 0, f"reconcile fails right money: it {said}"
             schedule.seen["reconcile passed rightly"] += 1
         for position in some if "owed" in answer else ():
-            gap = owed[position.customer, period] - position.owed
+            gap = owed[position.customer, position.period] - position.owed
             assert abs(gap) <= position.slack, f"reconcile names another amount: it {said}"
 
 

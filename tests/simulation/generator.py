@@ -9,7 +9,7 @@ from tests.simulation import catalogs
 from tests.simulation.kinds import with_kinds
 from tests.simulation.model import Request
 from tests.simulation.rates import Rates
-from tests.simulation.story import Opening, Step, Story
+from tests.simulation.story import Opening, Step, Story, Terms
 
 MINUTE, HOUR, DAY = 60, 3600, 86400
 KINDS = {
@@ -18,13 +18,15 @@ KINDS = {
     "timing": ("tiers", "prices", "dated", "aliases", "unpriced", "outages", "restore"),
     "credit": ("allowance", "packs", "budgets", "shared", "repoint", "newcomer", "fee"),
     "refunds": ("adjustments", "notes", "plants", "interruptions"),
-    "lifecycle": ("cancellations", "declines"),
+    "lifecycle": ("cancellations", "returns", "billing_days", "pauses", "trials"),
+    "collection": ("declines", "invoicing", "coupons", "tax"),
 }
 FEATURES = tuple(feature for kind in KINDS.values() for feature in kind)
 # The first period of each interval ends at this midnight, a Monday's and a month's first.
 MIDNIGHT = int(datetime(2027, 2, 1, tzinfo=UTC).timestamp())
 RETOLD = 1200  # from this seed on, every third story has token details, a count and variants
 _STATUSES = ("error", "failed", "failure", "ERROR", " Failed ", "499", "500", "200", "ok", "odd")
+_CUSTOMERS = ("cus_a", "cus_b", "cus_c", "cus_new")
 _NAMES = ("Müller", "O'Hara & Co", "org#42")
 
 
@@ -34,8 +36,8 @@ def generate(seed, allowed=FEATURES):
     features = {name for name in FEATURES if chance.random() < share and name in allowed}
     if "faults" in allowed and chance.random() < 0.3:
         features.add("faults")
-    if "cancellations" in features:
-        features.discard("allowance")  # the model has no view on one for a customer who has left
+    if "returns" in features and "cancellations" in allowed:
+        features.add("cancellations")
     story = _Author(chance, frozenset(features)).story()
     return with_kinds(story, chance) if seed >= RETOLD and not seed % 3 else story
 
@@ -71,6 +73,8 @@ class _Author:
             dict(self.accounts),
             queue=self.has("queue"),
             cache_is_mapped=not self.has("unmapped"),
+            taxed=self.has("tax"),
+            customers={name: terms for name in _CUSTOMERS if (terms := self.terms()) != Terms()},
         )
         if opening.interval == "day" and chance.random() < 0.3:
             opening = replace(opening, window_minutes=15)
@@ -84,6 +88,16 @@ class _Author:
             self.features,
             chance.choice(["default", "default", "opposite", "slow"]),
             chance.choice([2, 10]) if self.has("sampling") else 1,
+        )
+
+    def terms(self):
+        chance = self.chance
+        day = MIDNIGHT + chance.choice([-4, -1, 2, 26]) * HOUR + chance.choice([0, 0, 451])
+        return Terms(
+            billing_day=day * self.has("billing_days", 0.7),
+            days_until_due=chance.choice([1, 30]) * self.has("invoicing", 0.4),
+            coupon=chance.choice([10, 25, 50]) * self.has("coupons", 0.7),
+            trial_hours=chance.choice([1, 3, 30]) * self.has("trials", 0.5),
         )
 
     def first_rates(self):
@@ -134,6 +148,8 @@ class _Author:
             pauses += [25 * HOUR, self.chance.choice([8 * HOUR, 2 * DAY])]
         # To just before the period ends, into its grace, or to just before its invoice closes.
         end = self.now // DAY * DAY + DAY if self.opening.interval == "day" else MIDNIGHT
+        if own := self.opening.terms("cus_a").billing_day:
+            end = own + (self.now - own) // DAY * DAY + DAY
         edge = end + self.chance.choice([-10, 0, 10, 10, 57, 59, 61]) * MINUTE
         if edge > self.now and self.chance.random() < 0.3:
             return edge - self.now
@@ -194,12 +210,7 @@ class _Author:
             name = chance.choice(list(self.accounts))
             others = [c for c in ("cus_a", "cus_b", "cus_new") if c != self.accounts[name]]
             self.subscribe(name, chance.choice(others))
-        if self.has("declines", 0.3):
-            self.add("decline", organization=chance.choice(list(self.accounts)))
-        if self.has("cancellations", 0.4):
-            name = chance.choice(list(self.accounts))
-            how = chance.choice(["now", "now", "period_end", "unsubscribe", "unsubscribe --now"])
-            self.add("cancel", organization=name, how=how)
+        self.live()
         if self.has("adjustments", 0.35):
             self.adjust(self.now)
         if self.has("plants", 0.3):
@@ -208,6 +219,27 @@ class _Author:
             self.add("credit_by_hand", share=chance.choice([0.1, 0.5, 1]))
         if self.features & {"late", "outages", "adjustments"} and chance.random() < 0.08:
             self.add("settle_early")
+
+    def live(self):
+        chance = self.chance
+        name = chance.choice(list(self.accounts))
+        if self.has("declines", 0.3):
+            self.add("decline", organization=name)
+        if self.has("invoicing", 0.15):
+            behavior = chance.choice(["keep_as_draft", "mark_uncollectible"])
+            self.add("stop_collecting", organization=name, behavior=behavior)
+        if self.has("returns", 0.6):
+            self.add("come_back", organization=name)
+        if self.has("pauses", 0.7):
+            self.add("resume", anew=chance.random() < 0.4)
+        if self.has("pauses", 0.4):
+            earlier = chance.choice(["invoice", "pending_invoice_item"])
+            self.add("pause", organization=name, earlier=earlier, noticed=chance.random() < 0.7)
+        if self.has("billing_days", 0.15):
+            self.add("move_billing_day", organization=name)
+        if self.has("cancellations", 0.4):
+            how = chance.choice(["now", "now", "period_end", "unsubscribe", "unsubscribe --now"])
+            self.add("cancel", organization=name, how=how)
 
     def release(self):
         chance, rates = self.chance, self.history[-1]
@@ -269,6 +301,8 @@ class _Author:
     def close_the_books(self):
         """Then facts turn up about the closed periods, and the books are closed again."""
         chance = self.chance
+        if "pauses" in self.features:
+            self.add("resume", 0, anew=chance.random() < 0.4)
         refunds = self.features & {"adjustments", "notes", "plants"}
         settle = chance.random() < (0.5 if refunds else 0.2)
         self.add("close", 0, settle=settle, interrupt=self.interruption())

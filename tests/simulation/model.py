@@ -5,15 +5,17 @@ its answers cannot depend on when the reporter ran. Money is in cents.
 """
 
 import math
+from calendar import monthrange
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from decimal import Decimal
 
 from tests.simulation.rates import Price, flat
 
 FAILED = ("error", "failed", "failure")
-ABSURD = 10**12
+ABSURD = NEVER = 10**12
+_A_MONDAY = int(datetime(2024, 1, 1, tzinfo=UTC).timestamp())  # and the first of a month
 _TOKENS = ("input", "output", "cached_input", "cache_write")
 _DETAILS = ("cache_write_1h", "reasoning", "input_audio", "cached_audio", "output_image")
 
@@ -63,6 +65,7 @@ class Bill:
     """One customer's period of use."""
 
     allowance: int
+    coupon: int = 0  # per cent
     charged: list[tuple[Use, Decimal]] = field(default_factory=list)
     lines: dict[object, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
     discount: Decimal = Decimal(0)
@@ -82,7 +85,10 @@ class Bill:
     @property
     def payable(self):
         """What cash and packs must cover."""
-        return max(self.usage - self.allowance, 0)
+        return max(half_up(self.after_coupon(self.usage)) - self.allowance, 0)
+
+    def after_coupon(self, cents):
+        return cents * Decimal(100 - self.coupon) / 100
 
 
 class Books:
@@ -92,6 +98,9 @@ class Books:
         self.releases = []  # (from when, rates)
         self.payers = defaultdict(list)  # organization -> (from when, customer)
         self.subscribed = {}  # customer -> since when
+        self.anchors = defaultdict(lambda: [(0, _A_MONDAY)])  # customer -> (from when, anchor)
+        self.waits = {}  # customer -> the start and end of a trial, or of a pause that goes on
+        self.coupons = defaultdict(int)  # customer -> per cent
         self.cache_is_mapped = True
         self.corrections = []
         self.discounts = []
@@ -108,16 +117,37 @@ class Books:
         self.subscribed.setdefault(customer, now)
         self.payers[organization].append((now, customer))
 
-    def period(self, moment):
-        day = datetime.fromtimestamp(moment, UTC).replace(hour=0, minute=0, second=0)
-        if self.interval == "month":
-            start = day.replace(day=1)
-            end = (start + timedelta(32)).replace(day=1)
-        else:
-            days = 7 if self.interval == "week" else 1
-            start = day - timedelta(day.weekday() % days)
-            end = start + timedelta(days)
-        return int(start.timestamp()), int(end.timestamp())
+    def bill_from(self, customer, since, anchor):
+        """Usage from then on is billed by periods of which one begins at `anchor`."""
+        self.anchors[customer].append((since, anchor))
+
+    def period(self, customer, moment):
+        """Its start names a period, even if its billing day was chosen later. None: the calendar."""
+        start, end = self._cycle(_in_force(self.anchors[customer], moment), moment)
+        return start, min([end, *(at for at, _ in self.anchors[customer] if at > moment)])
+
+    def _cycle(self, anchor, moment):
+        if self.interval != "month":
+            length = 86400 * (7 if self.interval == "week" else 1)
+            start = moment - (moment - anchor) % length
+            return start, start + length
+        first, now = (datetime.fromtimestamp(each, UTC) for each in (anchor, moment))
+        starts = []
+        for months in range(now.year * 12 + now.month - 2, now.year * 12 + now.month + 1):
+            year, month = months // 12, months % 12 + 1
+            day = min(first.day, monthrange(year, month)[1])
+            starts.append(int(first.replace(year, month, day).timestamp()))
+        return max(at for at in starts if at <= moment), min(at for at in starts if at > moment)
+
+    def end(self, customer, period):
+        """Of the period that has this start."""
+        moments = (period, *(since for since, _ in self.anchors[customer] if since > period))
+        found = (self.period(customer, moment) for moment in moments)
+        return max(end for start, end in found if start == period)
+
+    def is_waiting(self, customer, moment):
+        since, until = self.waits.get(customer, (0, 0))
+        return since <= moment < until
 
     def payer(self, organization, moment):
         """Usage from before an organization had an account goes to its first customer."""
@@ -129,7 +159,7 @@ class Books:
 
     def allowance(self, customer, period, now):
         """The first that the plan offers the customer in the period."""
-        start, end = self.period(period)
+        start, end = period, self.end(customer, period)
         if start < self.subscribed[customer] < end:
             start = self.subscribed[customer]
         offers = [rates.allowance for _, rates in self._releases(start, min(now, end - 1))]
@@ -145,7 +175,7 @@ class Books:
         if not all(0 <= number <= ABSURD for number in numbers.values()):
             return [], {"invalid_value"}
         customer = self.payer(request.organization, request.at)
-        period, end = self.period(request.at)
+        period, end = self.period(customer or None, request.at)
         start, name = request.at, request.model
         if self.billing == "rate_card" and customer and start < self.subscribed[customer] < end:
             start = self.subscribed[customer]
@@ -173,6 +203,8 @@ class Books:
                 break
         if not customer:
             return [], {reason, "unknown_organization"} - {None}
+        if self.is_waiting(customer, request.at) and self.is_waiting(customer, now):
+            return [], {reason, "not_subscribed"} - {None}
         return uses, {reason} - {None}
 
     def uses(self, requests, now):
@@ -185,7 +217,8 @@ class Books:
         for use in (*self.uses(requests, now), *self.corrections):
             counts[use.count].append(use)
         for count, uses in counts.items():
-            bill = bills.setdefault(count[:2], Bill(self.allowance(*count[:2], now)))
+            terms = self.allowance(*count[:2], now), self.coupons[count[0]]
+            bill = bills.setdefault(count[:2], Bill(*terms))
             uses.sort(key=lambda use: use.priced_at)
             total, before = sum(use.quantity for use in uses), 0
             for use in uses:

@@ -2,6 +2,7 @@
 
 import math
 import random
+import re
 import traceback
 from collections import Counter
 from contextlib import suppress
@@ -12,7 +13,8 @@ from reporter.periods import DAY, HOUR, MINUTE, from_iso, iso
 from tests.simulation import checks
 from tests.simulation.dataset import COLUMNS
 from tests.simulation.faults import LEASE, Cron
-from tests.simulation.model import Books, Discount
+from tests.simulation.lives import COUNTRY, TAX, Lives
+from tests.simulation.model import NEVER, Books, Discount
 from tests.simulation.payments import Payments
 from tests.simulation.rates import PROVIDER
 from tests.simulation.stack import Crash, Stack
@@ -46,8 +48,9 @@ def play(story, seen=None, log=lambda _: None):
     return None
 
 
-class Schedule:
+class Schedule(Lives):
     def __init__(self, stack, story, seen, log):
+        super().__init__()
         self.stack, self.story, self.seen, self.log = stack, story, seen, log
         self.books = Books(stack.billing, stack.interval)
         self.cron = Cron(stack)
@@ -57,8 +60,7 @@ class Schedule:
         self.adjusted = set()  # customer, period and model
         self.planted = set()  # customer and period
         self.delivered = {}  # (customer, period) -> its uses, at a run in time for the invoice
-        self.cancelled = {}
-        self.declined = set()
+        self.first_run = {}  # customer -> when the reporter first ran without faults
         self.backup = None
         self.closed = self.remapped = self.restored = False
         self.recovered_at = 0
@@ -68,7 +70,7 @@ class Schedule:
         return self.stack.clock.now()
 
     def payments(self):
-        return Payments(self.stack, lambda at: self.books.period(at)[0], self.notes_by_hand)
+        return Payments(self.stack, self.books, self.notes_by_hand, TAX * self.story.opening.taxed)
 
     def tollbook(self, *words):
         code, answer = self.stack.tollbook(*words)
@@ -98,17 +100,6 @@ class Schedule:
     def bills(self):
         return self.books.bills(filter(self.is_read, self.books.requests), self.now)
 
-    @property
-    def left(self):
-        """When each leaver's subscription ends. Stripe may end one whose payments keep failing."""
-        dropped = {
-            customer: each["ended_at"]
-            for customer in self.declined
-            for each in self.stack.stripe.objects("subscription", customer)
-            if each["status"] == "canceled"
-        }
-        return dropped | self.cancelled
-
     def unsure(self):
         """The customers whose money the product need not have right yet."""
         if self.recovered_at is None or self.now < self.recovered_at:
@@ -122,6 +113,9 @@ class Schedule:
         opening, stack = self.story.opening, self.stack
         stack.stripe.switches = SWITCHES[self.story.switches]
         stack.settings |= {"interval_minutes": opening.window_minutes, "queue": opening.queue}
+        if opening.taxed:
+            stack.settings["automatic_tax"] = True
+            stack.stripe.set_up_tax(COUNTRY)
         self.books.cache_is_mapped = opening.cache_is_mapped
         self.deploy(opening.rates)
         for organization, customer in opening.accounts.items():
@@ -140,49 +134,23 @@ class Schedule:
         self.stack.deploy(rates)
         self.books.deploy(self.now, rates)
 
-    def subscribe(self, organization, customer):
-        if customer in self.left or customer in self.declined:
-            return
-        if customer not in self.books.subscribed:
-            self.stack.stripe.create_customer(id=customer)
-        self.must("subscribe", organization, customer, "--repoint")
-        self.books.subscribe(self.now, organization, customer)
-
-    def cancel(self, organization, how):
-        """In Stripe's Dashboard, or with the command. What is due stays the same."""
-        customer = self.books.payer(organization, self.now)
-        if not customer or customer in self.left:
-            return
-        if how.startswith("unsubscribe"):
-            self._catch_up()
-            if self.unsure() or self.tollbook(*how.split(), organization, "--shared")[0] == 2:
-                return
-        else:
-            self.stack.stripe.cancel(customer, how)
-        self.cancelled[customer] = (
-            self.now if how.endswith("now") else self.books.period(self.now)[1]
-        )
-        self.cron.ran_at = 0
-        self.seen[f"cancelled: {how}"] += 1
-
-    def decline(self, organization):
-        """Invoices stay unpaid from now on, which changes nothing of what they charge."""
-        if customer := self.books.payer(organization, self.now):
-            self.stack.stripe.set_card(customer, "declined")
-            self.declined.add(customer)
-
     def grant(self, organization, cents, expires):
         customer = self.books.payer(organization, self.now)
         if not customer or customer in self.left:
             return
         words = ["credit", "grant", organization, Decimal(cents) / 100, "--id", len(self.packs)]
-        if expires and expires > self.books.period(self.now)[1]:
+        if expires and expires > self.books.period(customer, self.now)[1]:
             words += ["--expires", iso(expires)]
         self.packs[self.must(*words)["stripe_grant_id"]] = customer, cents
 
     # Usage and runs
 
     def _log_request(self, request):
+        """A window is billed in the period of its start, of which the model knows nothing."""
+        early = request.at % (self.story.opening.window_minutes * MINUTE)
+        days = (terms.billing_day for terms in self.story.opening.customers.values())
+        if any((request.at - day) % DAY < early for day in days):
+            request = replace(request, at=request.at - early, delay=request.delay + early)
         self.books.requests.append(request)
         self.stack.dataset.write(request)
 
@@ -208,11 +176,19 @@ class Schedule:
         if self.recovered_at is None:
             lag = self.stack.settings["summary_lag_minutes"] * MINUTE
             self.recovered_at = self.now + lag + LEASE
+        self.first_run = dict.fromkeys(self.books.subscribed, self.now) | self.first_run
         if not self.cron.free_at:
             unsure = self.unsure()
             for (customer, period), bill in self.bills().items():
-                if customer not in unsure and self.now < self.books.period(period)[1] + HOUR / 2:
+                end = self.books.end(customer, period)
+                # Stripe does not show whether a first period that is over was billed.
+                since = self.first_run[customer] if self._has_billing_day(customer) else 0
+                begun = max(self.books.subscribed[customer], since) < end
+                if begun and self.now < end + HOUR / 2 and customer not in unsure:
                     self.delivered[customer, period] = bill.uses
+
+    def _has_billing_day(self, customer):
+        return self.books.billing == "prepriced" and self.story.opening.terms(customer).billing_day
 
     def struggle(self, trouble, outage, runs):
         self.cron.struggle(trouble, outage, runs)
@@ -232,8 +208,10 @@ class Schedule:
 
     def plant(self, fault):
         """Stripe's meter comes to differ from what was sent, on an invoice that is still open."""
-        stripe, (period, _) = self.stack.stripe, self.books.period(self.now)
-        if not (events := [e for e in stripe.events() if e.timestamp >= period and e.value > 0]):
+        stripe, names = self.stack.stripe, self.books.subscribed
+        periods = {customer: self.books.period(customer, self.now)[0] for customer in names}
+        events = [e for e in stripe.events() if e.timestamp >= periods[e.customer] and e.value > 0]
+        if not events:
             return
         event = self.stack.chance.choice(events)
         if fault == "foreign":
@@ -243,7 +221,7 @@ class Schedule:
             stripe.call("POST", "/v1/billing/meter_events", sent)
         else:
             (stripe.double_event if fault == "doubled" else stripe.lose_event)(event.identifier)
-        self.planted.add((event.customer, period))
+        self.planted.add((event.customer, self.books.period(event.customer, event.timestamp)[0]))
         self.seen[f"planted: {fault}"] += 1
 
     def credit_by_hand(self, share):
@@ -269,8 +247,8 @@ class Schedule:
             self.books.take_back(uses)
 
     def discount(self, organization, period, percent, by_model, interrupt):
-        start, end = self.books.period(period)
-        uses = self._chosen(organization, start, end)
+        start, end = self.books.period(None, period)
+        uses = [use for use in self._chosen(organization, 0, NEVER) if start <= use.period < end]
         scope = ["--organization", organization, "--period", iso(start)[:10]]
         if uses and by_model:
             model = self.stack.chance.choice(uses).model
@@ -283,11 +261,10 @@ class Schedule:
             return
         words = *scope, "--percent", percent, "--reason", "goodwill"
         if self._adjust("discount", uses, interrupt, *words):
-            for customer in sorted({use.customer for use in uses}):
-                cost = sum(c for use, c in charged if use in uses and use.customer == customer)
-                self.books.discounts.append(
-                    Discount(organization, customer, start, Decimal(cost) * percent / 100)
-                )
+            for own in sorted({use.count[:2] for use in uses}):
+                cost = sum(c for use, c in charged if use in uses and use.count[:2] == own)
+                cents = Decimal(cost) * percent / 100
+                self.books.discounts.append(Discount(organization, *own, cents))
 
     def requantify(self, organization, start, factor, interrupt):
         if not (uses := self._chosen(organization, start, start + HOUR)):
@@ -378,10 +355,7 @@ class Schedule:
     def close(self, settle=True, interrupt=None, write_off=False):
         """Faults stop and every invoice closes. The commands that then settle it all are slow."""
         self._wind_down()
-        # Cancelling at once leaves an invoice that was still a draft for the operator to finalize.
-        for invoice in self.stack.stripe.invoices() if self.left else ():
-            if invoice["status"] == "draft" and not invoice["metadata"]:
-                self.stack.stripe.call("POST", f"/v1/invoices/{invoice['id']}/finalize")
+        self._finalize_drafts()
         status = self.tollbook("status")[1]
         checks.holds(self, status)
         before = checks.money(self, status)
@@ -394,9 +368,9 @@ class Schedule:
         if not (owed or self.planted or self.restored or status["in_doubt"]):
             return
         # An invoice that Stripe has not made may still come, for three days.
-        missing = [key[1] for key, each in before.items() if each.owed and not each.paid.invoices]
+        missing = [key for key, each in before.items() if each.owed and not each.paid.invoices]
         if missing:
-            patience = self.books.period(max(missing))[1] + 3 * DAY + HOUR
+            patience = max(self.books.end(*key) for key in missing) + 3 * DAY + HOUR
             self.stack.clock.set(max(self.now, patience))
         commands = [("--settle", *["--write-off"] * write_off)]
         astray = {key for key, each in before.items() if each.owed} <= self.planted
@@ -415,6 +389,14 @@ class Schedule:
         checks.statement(self, after)
         checks.reconcile(self, after, settled=True)
 
+    def _finalize_drafts(self):
+        """Cancelling at once, or pausing collection, leaves drafts for the operator."""
+        stripe = self.stack.stripe
+        for invoice in stripe.invoices() if self.interrupted or self.unpaid else ():
+            if invoice["status"] == "draft" and not invoice["metadata"]:
+                stripe.call("POST", f"/v1/invoices/{invoice['id']}/finalize")
+                self.unpaid.add(invoice["customer"])
+
     def _planted_invoices(self):
         """`adjust --invoice` refunds what Stripe charged too much, and writes off the rest."""
         return [
@@ -426,7 +408,7 @@ class Schedule:
 
     def _wind_down(self):
         stack, books = self.stack, self.books
-        soon, in_grace = self.now + 70 * MINUTE, books.period(self.now)[1] + 10 * MINUTE
+        soon, in_grace = self.now + 70 * MINUTE, books.period("cus_a", self.now)[1] + 10 * MINUTE
         # Stripe keeps the news of a rejected event for 30 days only.
         choices = [soon] if self.cron.refused else [0, soon, in_grace, in_grace]
         if not self.closed and (at := stack.chance.choice(choices)):
@@ -438,8 +420,10 @@ class Schedule:
         for _ in range(12):
             stamps = [each.at for each in (*books.requests, self.story.opening)]
             stamps += [event.timestamp for event in stack.stripe.events()]
-            invoiced = books.period(max(stamps))[1] + stack.stripe.switches.grace + MINUTE
-            if self.left:
+            stamps += [until for _, until in books.waits.values() if until < NEVER]
+            ends = (books.period(customer, max(stamps))[1] for customer in books.subscribed)
+            invoiced = max(ends) + stack.stripe.switches.grace + MINUTE
+            if self.left or self.interrupted:
                 invoiced += 15 * MINUTE  # the reporter waits that long for a leaver's last invoice
             if self.now >= max(moment, invoiced) and not self._waiting():
                 return
@@ -454,4 +438,8 @@ class Schedule:
             return False
         status = self.tollbook("status")[1]
         retried = any(hold["reason"].startswith(("rejected", "late")) for hold in status["holds"])
-        return retried or status["pending"] > status["in_doubt"] * bool(self.planted)
+        # Too many of one minute's events were rejected for the reporter to work out which.
+        unsolved = re.findall(r"total for (\w+) at \S+ fits no", " ".join(status["problems"]))
+        self.unseen.update(unsolved if self.cron.refused else ())
+        stuck = self.planted or (unsolved and self.cron.refused)
+        return retried or status["pending"] > status["in_doubt"] * bool(stuck)

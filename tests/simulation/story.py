@@ -1,10 +1,20 @@
 """A business and what happens to it, as plain data that can be printed and shortened."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 
 from tests.simulation.model import Request
 from tests.simulation.rates import Rates, files
+
+
+@dataclass(frozen=True)
+class Terms:
+    """How one customer is billed."""
+
+    billing_day: int = 0  # when one of its periods begins; 0: by the calendar
+    days_until_due: int = 0  # it is sent invoices, and never pays them
+    coupon: int = 0  # per cent, for ever
+    trial_hours: int = 0
 
 
 @dataclass(frozen=True)
@@ -19,6 +29,11 @@ class Opening:
     window_minutes: int = 60
     queue: bool = False
     cache_is_mapped: bool = True
+    taxed: bool = False
+    customers: dict[str, Terms] = field(default_factory=dict)
+
+    def terms(self, customer):
+        return self.customers.get(customer, Terms())
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from reporter.delivery.stranding import PATIENCE
 from reporter.periods import DAY, MINUTE
 from reporter.rating import credit
 from reporter.rating.amounts import whole
-from reporter.subscriptions import WAITING, subscription_at
+from reporter.subscriptions import WAITING
 from tollbook.books import piles
 from tollbook.books.invoices import Invoice, Reader, UsageLine
 from tollbook.books.modes import Key, terms
@@ -178,7 +178,7 @@ def bills(
     settled = piles.settlements(records, named)
     made = []
     for (name, period), some in piles.piles(records, cuts).items():
-        since = subscription_at(records.subscriptions.get(name, []), period.start).since
+        since = min((each.since for each in records.subscriptions.get(name, ())), default=0)
         planned = credit.allowance(records.allowances, period.key, period.end, since)
         allowance, invoices = (
             granted.get((name, period.key), planned),

@@ -249,7 +249,8 @@ class Reader:
             pricing = line.get("pricing") or {}
             start, end = line["period"]["start"], line["period"]["end"]
             key = self._key(pricing)
-            if key is not None and start in period:
+            # The line that opens a trial is for time to come, and counts no usage.
+            if key is not None and start in period and (line["amount"] or end <= raw.created):
                 quantity = Decimal(line.get("quantity_decimal") or line.get("quantity") or 0)
                 usage.append(
                     UsageLine(key, start, end, round(quantity), line["amount"], line["id"])

@@ -89,10 +89,7 @@ class Records:
         found: dict[str, list[tuple[int, int]]] = {}
         if self.reach(named) == named.end:
             return found
-        for row in self.query(
-            """SELECT *, lead(since, 1, 1 << 52) OVER (PARTITION BY organization ORDER BY since)
-               AS until FROM payers"""
-        ):
+        for row in self.payers:
             found.setdefault(row["organization"], []).extend(
                 (max(start, row["since"]), min(end, row["until"]))
                 for each in self.periods(row["customer"], named)
@@ -100,6 +97,14 @@ class Records:
                 if row["since"] < end and start < row["until"]
             )
         return {name: some for name, some in found.items() if some != [(named.start, named.end)]}
+
+    @cached_property
+    def payers(self) -> list[Row]:
+        """Each organization's customers, with `since` and `until`."""
+        return self.query(
+            """SELECT *, lead(since, 1, 1 << 52) OVER (PARTITION BY organization ORDER BY since)
+               AS until FROM payers"""
+        )
 
     def coupon(self, customer: str, moment: int) -> Coupon:
         """The one that the reporter had seen by then."""

@@ -60,6 +60,7 @@ def _gather(deployed: deployment.Deployment) -> dict[str, Any]:
                 "organization": owed.organization,
                 "customer": owed.customer,
                 "period": label(deployed.manifest["plan"]["interval"], owed.period),
+                "period_start": iso(owed.period),
                 "amount": str(owed.amount),
             }
             for owed in standing.owed

@@ -94,7 +94,8 @@ def apply(records: Records, request: Request, shown: Plan) -> Outcome:
         waiting = work.do(work.run.ledger.charges(_WAITING))
         settlements = plan.settlements if request.settle else _refunds(records, waiting, [])
         failed = []
-        for each in settlements:
+        # A refund of usage that was carried can draw on the invoice for a later shortfall.
+        for each in sorted(settlements, key=lambda each: each.standing.owed <= 0):
             # An earlier settlement may have drawn on the same invoice.
             fresh = Standing(bill_of(records, each.bill.period, each.bill.customer))
             if fresh.known and (request.settle or fresh.owed <= 0):

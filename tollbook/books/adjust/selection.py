@@ -1,7 +1,7 @@
 """What a user asks to have corrected, and the ledger rows that this means."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from decimal import Decimal
 
 from reporter.database import Row
@@ -52,8 +52,6 @@ class Selection:
 
 def select(records: Records, request: Request) -> Selection:
     chosen = Selection()
-    if request.by_invoice and request.scope and request.scope.organization:
-        request = replace(request, scope=audit.own(records, request.scope))
     rows = _named(records, request) if request.identifiers else _in_scope(records, request, chosen)
     if request.quantity is not None and len(rows) > 1:
         raise TollbookError(
@@ -77,8 +75,15 @@ def select(records: Records, request: Request) -> Selection:
     return chosen
 
 
+def _own(records: Records, request: Request) -> Scope | None:
+    scope = request.scope
+    return (
+        audit.own(records, scope) if request.by_invoice and scope and scope.organization else scope
+    )
+
+
 def _named(records: Records, request: Request) -> list[Row]:
-    scope, names = request.scope, list(dict.fromkeys(request.identifiers))
+    scope, names = _own(records, request), list(dict.fromkeys(request.identifiers))
     sql = "SELECT * FROM charges WHERE identifier IN (SELECT value FROM json_each(?))"
     sources = records.sources("charges", scope.start, scope.end) if scope else [records.query]
     found = {row["identifier"]: row for query in sources for row in query(sql, names)}
@@ -102,17 +107,13 @@ def _named(records: Records, request: Request) -> list[Row]:
     return [found[name] for name in names]
 
 
-def _counted_at(row: Row) -> int:
-    return charge_of(row).used_at if "identifier" in row else int(row["window_start"])
-
-
 def charge_of(row: Row) -> Charge:
     return Charge._make(row[name] for name in Charge._fields)
 
 
 def _in_scope(records: Records, request: Request, chosen: Selection) -> list[Row]:
-    scope = request.scope
-    assert scope is not None
+    scope, named = _own(records, request), request.scope
+    assert scope and named
     rows = [row for row in audit.charges(records, scope) if row["status"] != "replaced"]
     if request.held:
         rows = [row for row in rows if row["status"] in ("held", "waived")]
@@ -121,8 +122,11 @@ def _in_scope(records: Records, request: Request, chosen: Selection) -> list[Row
         rows, readings = [row for row in rows if not row["method"]], []
 
     def inside(row: Row) -> bool:
+        if request.by_invoice and row.get("customer"):
+            period = records.period_at(row["customer"], charge_of(row).used_at)
+            return named.start <= period.key < named.end
         if request.by_invoice:
-            return bool(scope.start <= _counted_at(row) < scope.end)
+            return bool(scope.start <= row["window_start"] < scope.end)
         return bool(scope.start <= row["window_start"] and row["window_end"] <= scope.end)
 
     if left := sum(not inside(row) for row in (*rows, *readings)):

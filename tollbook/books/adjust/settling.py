@@ -162,7 +162,7 @@ def settle(work: Work, found: Settlement, request: Request) -> list[tuple[str, s
     book = work.book()
     work.do(book.load_periods([(bill.customer, bill.period.start)]))
     period = book.period(bill.customer, bill.period.start)
-    period.unsettled, period.missed, period.closed = Decimal(-later), 0, True
+    period.unsettled, period.missed, period.closed = Decimal(-period.coupon.covers(later)), 0, True
     rows = [
         (
             identifier("settlement", each.id or uuid.uuid4().hex),

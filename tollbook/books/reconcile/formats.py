@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
+from reporter.periods import iso
 from tollbook.books import figures
 from tollbook.books.reconcile.collecting import STATES
 from tollbook.books.reconcile.differences import CAUSES, SOURCES, Difference
@@ -154,6 +155,7 @@ def _owed(result: Reconciliation) -> list[dict[str, str]]:
             "organization": each.organization,
             "customer": each.customer,
             "period": result.period.label,
+            "period_start": iso(each.period_start),
             "amount": str(each.amount),
         }
         for each in result.owed

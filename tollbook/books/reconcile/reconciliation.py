@@ -29,6 +29,7 @@ class Owed(NamedTuple):
     customer: str
     amount: int  # positive if the customer owes it
     closed: bool  # it can be settled
+    period_start: int
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,8 @@ def reconcile(
                 if standing.known
                 else so_far.get((each.customer, each.period.key))
             ):
-                owed.append(Owed(payers[each.customer], each.customer, amount, standing.known))
+                whose = payers[each.customer], each.customer
+                owed.append(Owed(*whose, amount, standing.known, each.period.key))
             uncollected += collecting.uncollected(standing, payers[each.customer])
             for pile in (pile for pile in each.piles if pile.metered):
                 ledger[payers[each.customer], pile.item.provider, pile.item.model] += pile.amount

@@ -193,12 +193,20 @@ def _days(records: Records, bills: list[Bill]) -> list[Day]:
 
 def _is_estimated(records: Records, period: Period, bills: list[Bill]) -> bool:
     """Whether the last read of any charged usage was a sample."""
-    names = sorted({pile.organization for bill in bills for pile in bill.piles})
+    spans = [
+        (row["organization"], max(start, row["since"]), min(end, row["until"]))
+        for bill in bills
+        for start, end in bill.period.stretches
+        for row in records.payers
+        if row["customer"] == bill.customer
+    ]
     sql = f"""SELECT 1 FROM readings r WHERE id >= '{period.start:010}' AND id < '{period.end:010}'
-        AND sample_interval > 1 AND passes > 0 AND organization IN (SELECT value FROM json_each(?))
+        AND sample_interval > 1 AND passes > 0 AND EXISTS (SELECT 1 FROM json_each(?)
+            WHERE organization = value ->> 0 AND window_start >= value ->> 1
+            AND window_start < value ->> 2)
         AND NOT EXISTS (SELECT 1 FROM readings
             WHERE id = rtrim(r.id, '0123456789') || (r.revision + 1)) LIMIT 1"""
-    return any(query(sql, names) for query in records.sources("readings", period.start, period.end))
+    return any(query(sql, spans) for query in records.sources("readings", period.start, period.end))
 
 
 def _settling(standings: list[Standing], owed: int, currency: str) -> Iterator[str]:
@@ -221,7 +229,7 @@ def _notes(records: Records, period: Period, organization: str, bills: list[Bill
         and not (pile.method or bill.includes(pile))
         and not (pile.aside and bill.closed)
     ]
-    if later:
+    if piles.total(later):
         amount = figures.fine(piles.total(later), records.plan["currency"])
         yield f"Usage worth {amount} did not reach this invoice, and goes on a later one."
     (held,) = records.query(

@@ -1,0 +1,175 @@
+"""The steps of a customer's life in Stripe: joining, paying, pausing, leaving and coming back."""
+
+from reporter.periods import HOUR, MINUTE, iso
+from tests.simulation.model import NEVER
+
+# Where the emulator's Stripe Tax adds this many per cent.
+COUNTRY, TAX = "FR", 20
+
+
+class Lives:
+    """The part of `Schedule` that changes who is subscribed, and on which terms."""
+
+    def __init__(self):
+        self.cancelled = {}  # customer -> when its subscription ends
+        self.paused = {}
+        self.declined = set()
+        self.unpaid = set()  # whose invoices may bring no cash
+        self.interrupted = set()  # whose billing has stopped at some time, or is about to
+        self.unseen = set()  # whose invoices the ledger cannot know, as after a missed pause
+
+    @property
+    def left(self):
+        """When each leaver's subscription ends. Stripe may end one whose payments keep failing."""
+        dropped = {
+            customer: each["ended_at"]
+            for customer in self.declined
+            for each in self.stack.stripe.objects("subscription", customer)[-1:]
+            if each["status"] == "canceled"
+        }
+        return dropped | self.cancelled
+
+    def subscribe(self, organization, customer):
+        if customer in (*self.left, *self.declined, *self.paused):
+            return
+        terms, stripe = self.story.opening.terms(customer), self.stack.stripe
+        is_new, flags = customer not in self.books.subscribed, []
+        if is_new:
+            self._create(customer, terms)
+            flags += ["--billing-day", iso(terms.billing_day)] if terms.billing_day else []
+        if terms.days_until_due and customer not in self.interrupted:
+            flags += ["--days-until-due", terms.days_until_due]
+        self.must("subscribe", organization, customer, "--repoint", *flags)
+        self.books.subscribe(self.now, organization, customer)
+        if is_new and terms.coupon and self.books.billing == "rate_card":
+            _discount_cadence(stripe, customer, terms.coupon)
+
+    def _create(self, customer, terms):
+        stripe, books = self.stack.stripe, self.books
+        stripe.create_customer(id=customer, payment_method=not terms.days_until_due)
+        details = {"email": "payer@example.com", "address": {"country": COUNTRY}}
+        stripe.call("POST", f"/v1/customers/{customer}", details)
+        books.coupons[customer] = terms.coupon
+        if terms.billing_day:
+            books.bill_from(customer, 0, terms.billing_day)
+            self.seen["billing day"] += 1
+        if terms.days_until_due:
+            self.unpaid.add(customer)
+        if books.billing == "rate_card":
+            return
+        if terms.coupon:
+            stripe.give_coupon(customer, on_customer=True, percent_off=terms.coupon)
+        if terms.trial_hours and not (terms.billing_day or terms.days_until_due):
+            end = (self.now // HOUR + 1 + terms.trial_hours) * HOUR
+            items = [{"price": self.stack.manifest["stripe"]["plan_id"]}]
+            params = {"customer": customer, "items": items, "trial_end": end}
+            stripe.call("POST", "/v1/subscriptions", params)
+            books.bill_from(customer, 0, end)
+            books.waits[customer] = 0, end
+            self.interrupted.add(customer)
+            self.seen["trial"] += 1
+
+    def cancel(self, organization, how):
+        """In Stripe's Dashboard, or with the command. What is due stays the same."""
+        customer = self.books.payer(organization, self.now)
+        if not customer or customer in self.left or self.books.is_waiting(customer, self.now):
+            return
+        if how.startswith("unsubscribe"):
+            self._catch_up()
+            if self.unsure() or self.tollbook(*how.split(), organization, "--shared")[0] == 2:
+                return
+        else:
+            self.stack.stripe.cancel(customer, how)
+        end = self.books.period(customer, self.now)[1]
+        self.cancelled[customer] = self.now if how.endswith("now") else end
+        self.interrupted.add(customer)
+        self.cron.ran_at = 0
+        self.seen[f"cancelled: {how}"] += 1
+
+    def come_back(self, organization):
+        """If the subscription has yet to end, this takes that back."""
+        customer = self.books.payer(organization, self.now)
+        if customer in self.cancelled and customer not in self.declined:
+            del self.cancelled[customer]
+            self.subscribe(organization, customer)
+            self.cron.ran_at = 0
+            self.seen["came back"] += 1
+
+    def decline(self, organization):
+        """Invoices stay unpaid from now on, which changes nothing of what they charge."""
+        customer = self.books.payer(organization, self.now)
+        if customer and not self.books.is_waiting(customer, self.now):
+            self.stack.stripe.set_card(customer, "declined")
+            self.declined.add(customer)
+            self.unpaid.add(customer)
+
+    def stop_collecting(self, organization, behavior):
+        if customer := self._billed(organization):
+            self.stack.stripe.pause_collection(customer, behavior)
+            self.unpaid.add(customer)
+            self.seen[f"collection: {behavior}"] += 1
+
+    def pause(self, organization, earlier, noticed):
+        """Stripe can pause only a v1 subscription that is charged."""
+        if not (customer := self._movable(organization)):
+            return
+        self._change(customer, "/pause", {"type": "subscription", "invoicing_behavior": earlier})
+        self.paused[customer] = self.now
+        self.books.waits[customer] = self.now, NEVER
+        self.seen["paused"] += 1
+        if noticed:
+            self._notice()
+        else:
+            self.unseen.add(customer)
+
+    def resume(self, anew):
+        for customer, since in list(self.paused.items()):
+            anew &= customer not in self.unseen
+            anchor = {"type": "now" if anew else "unchanged"}
+            self._change(customer, "/resume", {"billing_cycle_anchor": anchor})
+            del self.paused[customer], self.books.waits[customer]
+            if anew:
+                self.books.bill_from(customer, since, self.now)
+                self._notice()
+            self.seen["resumed"] += 1
+
+    def move_billing_day(self, organization):
+        if customer := self._movable(organization):
+            self._change(customer, "", {"billing_cycle_anchor": {"type": "now"}})
+            self.books.bill_from(customer, self.now, self.now)
+            self._notice()
+            self.seen["new billing day"] += 1
+
+    def _billed(self, organization):
+        customer = self.books.payer(organization, self.now)
+        stopped = not customer or self.books.is_waiting(customer, self.now)
+        return None if stopped or customer in self.left else customer
+
+    def _movable(self, organization):
+        customer = self._billed(organization)
+        return self.books.billing == "prepriced" and customer not in self.unpaid and customer
+
+    def _change(self, customer, action, params):
+        """On the hour, so that no window has usage from both sides of it."""
+        self.stack.clock.set((self.now // HOUR + 1) * HOUR)
+        found = self.stack.stripe.objects("subscription", customer)[-1]
+        self.stack.stripe.call("POST", f"/v1/subscriptions/{found['id']}{action}", params)
+        self.interrupted.add(customer)
+        self.cron.ran_at = 0
+
+    def _notice(self):
+        """Usage that is charged before a new billing day is known stays in the old period."""
+        self.stack.clock.advance(3 * MINUTE)
+        self._catch_up()
+
+
+def _discount_cadence(stripe, customer, percent):
+    terms = {"percent_off": str(percent), "maximum_applications": {"type": "indefinite"}}
+    rule = {"type": "percent_off", "applies_to": "cadence", "percent_off": terms}
+    action = {"type": "invoice_discount_rule", "invoice_discount_rule": rule}
+    (cadence,) = stripe.objects("v2.billing.cadence", customer)
+    params = {"currency": "usd", "cadence": cadence["id"]}
+    params["actions"] = [{"type": "apply", "apply": action}]
+    intent = stripe.call("POST", "/v2/billing/intents", params)["id"]
+    for step in "reserve", "commit":
+        stripe.call("POST", f"/v2/billing/intents/{intent}/{step}")
