@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-from reporter.periods import DAY, MINUTE, cycle, from_iso, period
+from reporter.periods import DAY, HOUR, MINUTE, cycle, from_iso, period
 
 # Stripe counts events in these states, and invoices none of them. Billing may go on afterwards.
 WAITING = ("trialing", "paused", "incomplete", "incomplete_expired")
 IN_ARREARS = ("past_due", "unpaid")
 # Stripe no longer lists it, as after its customer was deleted.
 GONE = "gone"
+# Metadata: the billing anchor that a subscription was created with.
+FIRST_ANCHOR = "tollbook_first_anchor"
 
 
 class Subscription(NamedTuple):
@@ -69,8 +71,10 @@ def of_price(customer: str, found: Mapping[str, Any], price: str) -> Subscriptio
         until = paused.get("transitioned_at") or began
     anchor = _anchor(interval, price_anchor(found, interval))
     # Stripe keeps no record of a restart, but for a new anchor or a period that began out of turn.
-    if anchor is not None and found["billing_cycle_anchor"] <= began:
-        since = max(since, found["billing_cycle_anchor"])
+    moved = found["billing_cycle_anchor"]
+    first = (found.get("metadata") or {}).get(FIRST_ANCHOR) == str(moved)
+    if anchor and moved <= began and not (first or found.get("billing_cycle_anchor_config")):
+        since = max(since, moved)
     if cycle(interval, anchor, began)[0] != began:
         since = max(since, began)
     return Subscription(customer, min(since, until or since), until, anchor, status, found["id"])
@@ -117,12 +121,9 @@ def _anchor(interval: str, moment: int) -> int | None:
 
 
 def merged(
-    known: Sequence[Subscription], found: Sequence[Subscription], now: int, listed_until: int
+    known: Sequence[Subscription], found: Sequence[Subscription], now: int, interval: str
 ) -> list[Subscription]:
-    """A customer's history with what Stripe says now, which shows only the latest stretches.
-
-    Stripe may not yet list a subscription that began after `listed_until`.
-    """
+    """A customer's history with what Stripe says now, which shows only the latest stretches."""
     history = list(known)
     for new in found:
         history = [each for each in history if each.stripe_id or not _is_same(each, new)]
@@ -132,6 +133,9 @@ def merged(
             continue
         last = same[-1]
         history.remove(last)
+        if last.anchor and not new.anchor and new.since <= last.since:
+            # A move to the calendar's billing day does not show when it was made.
+            new = new._replace(since=period(interval, min(new.until or now, now))[0])
         if last.until is None and last.anchor != new.anchor and new.since > last.since:
             history += [last._replace(until=new.since, status="canceled"), new]
         elif last.until is not None and last.status in WAITING and new.until is None:
@@ -142,7 +146,8 @@ def merged(
     listed = {each.stripe_id for each in found}
     kept = []
     for each in history:
-        if each.stripe_id not in listed and each.until is None and each.since < listed_until:
+        # Stripe may not yet list a subscription that has just begun.
+        if each.stripe_id not in listed and each.until is None and each.since < now - HOUR:
             each = each._replace(until=now, status=GONE)
         kept.append(each)
     # Of two that began at once, the earlier was empty.

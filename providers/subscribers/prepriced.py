@@ -12,7 +12,7 @@ from providers.subscribers import paying
 from providers.subscribers.common import FIRST_MONDAY, Subscription, move_each
 from providers.subscribers.paying import Arrangement
 from reporter.periods import cycle
-from reporter.subscriptions import of_price, price_anchor
+from reporter.subscriptions import FIRST_ANCHOR, of_price, price_anchor
 
 # Metadata. On the metered price: the price of the fixed fee. On a fee's price: the metered price.
 FEE_PRICE = "tollbook_fee_price"
@@ -169,7 +169,8 @@ def _cycle(interval: str, anchor: int, now: int) -> dict[str, Any]:
     """A timestamp alone would turn the 31st into the 30th for good, in a month of 30 days."""
     at = datetime.fromtimestamp(anchor, UTC)
     if interval in ("day", "week") or at.day <= 28:
-        return {"billing_cycle_anchor": cycle(interval, anchor, now)[1]}
+        first = cycle(interval, anchor, now)[1]
+        return {"billing_cycle_anchor": first, "metadata": {FIRST_ANCHOR: str(first)}}
     config = {"day_of_month": at.day, "hour": at.hour, "minute": at.minute, "second": at.second}
     month = {"month": at.month} if interval == "year" else {}
     return {"billing_cycle_anchor_config": config | month}

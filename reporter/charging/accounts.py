@@ -8,7 +8,7 @@ from operator import itemgetter
 
 from reporter.budget import CountedDatabase
 from reporter.context import Run
-from reporter.periods import HOUR, iso
+from reporter.periods import iso
 from reporter.stripe_api import StripeError
 from reporter.subscriptions import Subscription, merged, subscription_at
 from reporter.watching.alerts import notice
@@ -43,6 +43,9 @@ class Accounts:
 
     def subscription(self, customer: str, moment: int) -> Subscription:
         return subscription_at(self._subscriptions[customer], moment)
+
+    def first_since(self, customer: str) -> int:
+        return min((each.since for each in self._subscriptions[customer]), default=0)
 
     def history(self, customer: str) -> list[Subscription]:
         return self._subscriptions[customer]
@@ -122,7 +125,7 @@ async def record(run: Run, found: dict[str, list[Subscription]]) -> dict[str, li
     """Keep what Stripe said of these customers. Returns their histories."""
     known = await _histories(run, list(found))
     histories = {
-        name: merged(known[name], found[name], run.began, run.began - HOUR) for name in found
+        name: merged(known[name], found[name], run.began, run.plan["interval"]) for name in found
     }
     changed = {name: history for name, history in histories.items() if history != known[name]}
     if not changed:

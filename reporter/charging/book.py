@@ -110,7 +110,7 @@ class Book:
         ):
             customer, start, until = wanted[n]
             period = Period.read(row) if row[0] is not None else Period(customer, start, until)
-            since = min((each.since for each in self._accounts.history(customer)), default=0)
+            since = self._accounts.first_since(customer)
             planned = credit.allowance(self._run.allowances, start, until, since)
             period.allowance = planned if granted is None else granted
             period.coupon = credit.Coupon(*json.loads(coupon or "[]"))

@@ -47,7 +47,7 @@ class Router:
         own = charge
         if (charge.timestamp, charge.carried, charge.reason) != (min(stamp, end - 1), 0, None):
             own = charge._replace(timestamp=min(stamp, end - 1), carried=0, reason=None)
-        lost = max(charge.window_end, subscription.since) <= run.restored
+        lost = max(charge.window_end, self._accounts.first_since(charge.customer)) <= run.restored
         if lost and charge.kind != "adjustment":
             # It may have been sent before the ledger was restored. Stripe's totals will tell.
             return own._replace(status=Status.SENT, reason="restored")

@@ -69,7 +69,7 @@ async def _astray(run: Run, period: Period, history: Sequence[Subscription]) -> 
     # Events bear the start of their window, so those of the last hours are still being sent.
     end = period.until
     if not run.closed(end):
-        end = min(end, max(run.quiet() - 2 * HOUR, run.restored + 1))
+        end = min(end, max(run.quiet() - 2 * HOUR, run.restored + 1, last.since + 1))
     start, end = last.minutes(max(period.start, last.since if history[1:] else 0), end)
     if start >= end:
         return ZERO if start > run.restored else None

@@ -44,7 +44,8 @@ async def stranded(
             start,
             end,
         )
-        own = [line for line in lines if line.start < end and start < line.end]
+        # A line may begin earlier: Stripe does not always say when billing started again.
+        own = [line for line in lines if start < line.end <= end]
         missing = read_sum(row["sent"] or "0 0") - sum(line.amount for line in own)
         # Each line is rounded.
         total += missing if abs(missing) >= len(own) else 0

@@ -13,6 +13,7 @@ class Lives:
     def __init__(self):
         self.cancelled = {}  # customer -> when its subscription ends
         self.paused = {}
+        self.read_early = 0  # `unsubscribe --now` reads everyone's window before it has ended
         self.declined = set()
         self.unpaid = set()  # whose invoices may bring no cash
         self.interrupted = set()  # whose billing has stopped at some time, or is about to
@@ -75,6 +76,7 @@ class Lives:
         if not customer or customer in self.left or self.books.is_waiting(customer, self.now):
             return
         if how.startswith("unsubscribe"):
+            self.read_early = self.now
             self._catch_up()
             if self.unsure() or self.tollbook(*how.split(), organization, "--shared")[0] == 2:
                 return
@@ -147,7 +149,11 @@ class Lives:
 
     def _movable(self, organization):
         customer = self._billed(organization)
-        return self.books.billing == "prepriced" and customer not in self.unpaid and customer
+        if self.books.billing == "rate_card" or customer in self.unpaid:
+            return None
+        if customer and (customer in self.interrupted or self.story.opening.customers):
+            self._notice()  # Stripe shows only the latest change
+        return customer
 
     def _change(self, customer, action, params):
         """On the hour, so that no window has usage from both sides of it."""

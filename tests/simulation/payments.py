@@ -106,10 +106,13 @@ class Payments:
                 self.periods[customer, period].collected += invoice["total_excluding_tax"]
                 self.periods[customer, period].later += invoice["total"]
             return
-        if invoice["period_start"] < invoice["period_end"]:
-            self.periods[customer, period].invoices.append(invoice)
         past = (line for line in lines if line["period"]["start"] < invoice["created"])
-        for line in (line for line in past if _is_usage(line, metered)):
+        usage = [line for line in past if _is_usage(line, metered)]
+        # The invoice at a trial's end has only the next period's fee.
+        closes = usage or self._books.billing == "rate_card"
+        if closes and invoice["period_start"] < invoice["period_end"]:
+            self.periods[customer, period].invoices.append(invoice)
+        for line in usage:
             place = customer, self._books.period(customer, line["period"]["start"])[0]
             self._places[line["id"]], paid = place, self.periods[place]
             paid.lines.append(line)

@@ -60,7 +60,6 @@ class Schedule(Lives):
         self.adjusted = set()  # customer, period and model
         self.planted = set()  # customer and period
         self.delivered = {}  # (customer, period) -> its uses, at a run in time for the invoice
-        self.first_run = {}  # customer -> when the reporter first ran without faults
         self.backup = None
         self.closed = self.remapped = self.restored = False
         self.recovered_at = 0
@@ -176,19 +175,13 @@ class Schedule(Lives):
         if self.recovered_at is None:
             lag = self.stack.settings["summary_lag_minutes"] * MINUTE
             self.recovered_at = self.now + lag + LEASE
-        self.first_run = dict.fromkeys(self.books.subscribed, self.now) | self.first_run
         if not self.cron.free_at:
             unsure = self.unsure()
             for (customer, period), bill in self.bills().items():
                 end = self.books.end(customer, period)
-                # Stripe does not show whether a first period that is over was billed.
-                since = self.first_run[customer] if self._has_billing_day(customer) else 0
-                begun = max(self.books.subscribed[customer], since) < end
+                begun = self.books.subscribed[customer] < end
                 if begun and self.now < end + HOUR / 2 and customer not in unsure:
                     self.delivered[customer, period] = bill.uses
-
-    def _has_billing_day(self, customer):
-        return self.books.billing == "prepriced" and self.story.opening.terms(customer).billing_day
 
     def struggle(self, trouble, outage, runs):
         self.cron.struggle(trouble, outage, runs)

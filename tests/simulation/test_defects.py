@@ -112,7 +112,7 @@ def forgets_what_packs_paid(patch):
 @defect("adjustments packs", "money credit settlement")
 def keeps_what_a_pack_paid(patch):
     refund = standing.Refund
-    patch(standing, "Refund", lambda notes, _, later: refund(notes, 0, later))
+    patch(standing, "Refund", lambda notes, _, *more: refund(notes, 0, *more))
 
 
 @defect("plants", "reconcile")

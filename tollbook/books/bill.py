@@ -133,14 +133,26 @@ class Bill:
 
     def discounted(self, usage: int) -> int:
         """What the invoice's coupons leave of this much usage. They come before any credit."""
-        if not any(invoice.usage for invoice in self.invoices):
-            # No invoice shows it, so the share that the customer had in the period stands in.
-            share = self.records.coupon(self.customer, self.period.end).share
-            return whole(credit.Coupon(share).leaves(Decimal(usage)))
+        invoiced = sum(invoice.usage for invoice in self.invoices)
+        left = invoiced - sum(invoice.discount for invoice in self.invoices)
+        # Stripe's own figure holds for what it invoiced, however it rounded its lines.
+        more = (whole(self._coupon.leaves(Decimal(each))) for each in (usage, invoiced))
+        return max(left + next(more) - next(more), 0) if usage else 0
+
+    @cached_property
+    def _coupon(self) -> credit.Coupon:
+        """A small invoice shows a share only roughly, so terms that agree with it go first."""
+        invoiced = sum(invoice.usage for invoice in self.invoices)
         discount = sum(invoice.discount for invoice in self.invoices)
-        if not discount or any(invoice.fixed_discount for invoice in self.invoices):
-            return credit.apply_credit(usage, discount)
-        return usage - whole(Decimal(discount) * usage / sum(i.usage for i in self.invoices))
+        rounding = sum(len(invoice.lines) for invoice in self.invoices)
+        stated = [invoice.coupon for invoice in self.invoices if invoice.coupon]
+        for terms_ in *stated, self.records.coupon(self.customer, self.period.end):
+            share = Decimal(terms_.share)
+            if abs(invoiced * share - discount) <= rounding:
+                return credit.Coupon(terms_.share)
+            if terms_.amount and invoiced * share < discount:
+                return credit.Coupon(terms_.share, discount - whole(invoiced * share))
+        return credit.Coupon(str(Decimal(discount) / invoiced))
 
     @property
     def given(self) -> int:

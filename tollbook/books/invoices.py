@@ -14,6 +14,7 @@ import stripe
 from providers.client import code, metadata, retrieved
 from reporter.credit.packs import DISCOUNT, FOR_ONE_PERIOD
 from reporter.periods import DAY
+from reporter.rating.credit import Coupon, coupon_of
 from reporter.subscriptions import subscription_at
 from tollbook.books.modes import WHOLE, Key
 from tollbook.books.period import Period, date
@@ -68,7 +69,7 @@ class Invoice:
     lines: tuple[UsageLine, ...]
     extras: tuple[Entry, ...]  # fees, other products, tax and discounts
     discount: int  # what coupons took off the usage
-    fixed_discount: bool  # it is an amount, and not a share
+    coupon: Coupon | None  # their terms, if Stripe still has them
     credits: int  # what credit grants paid of the usage
     free: int  # the part of that which came from an allowance or a discount, and not from a pack
     taxed: bool  # its lines carry tax or discounts, which a credit note has to follow
@@ -99,6 +100,14 @@ class Invoice:
         """What tax multiplied the charges by."""
         before = self.total - sum(entry.amount for entry in self.extras if entry.kind == "tax")
         return Decimal(self.total) / before if before > 0 and self.total > 0 else Decimal(1)
+
+    @property
+    def offset(self) -> int:
+        """The usage that credits on it paid, such as a leaver's unused fee.
+
+        It is below zero on an invoice of ours that gave such usage back.
+        """
+        return self.cash - min(max(self.cash, 0), max(math.ceil(self.total / self.gross), 0))
 
     @property
     def creditable(self) -> int:
@@ -308,7 +317,7 @@ class Reader:
             lines=tuple(usage),
             extras=tuple(extras),
             discount=discount,
-            fixed_discount=bool(discount) and self._is_fixed(raw),
+            coupon=self._coupon(raw),
             credits=_sum(spent),
             free=self._free(raw.customer, spent) if spent else 0,
             taxed=itemized,
@@ -323,13 +332,13 @@ class Reader:
             return bool(raw.due_date < self._records.now)
         return bool(raw.attempt_count or not raw.auto_advance)
 
-    def _is_fixed(self, raw: Any) -> bool:
+    def _coupon(self, raw: Any) -> Coupon | None:
         if not raw.discounts:
-            return False
+            return None
         params: Any = {"expand": ["discounts"]}
         discounts: Any = self._stripe.v1.invoices.retrieve(raw.id, params).discounts
-        coupons = (retrieved(self._stripe.v1.coupons.retrieve, d.source.coupon) for d in discounts)
-        return all(coupon and coupon.amount_off for coupon in coupons)
+        coupons = [retrieved(self._stripe.v1.coupons.retrieve, d.source.coupon) for d in discounts]
+        return coupon_of(each.to_dict() for each in coupons if each) if all(coupons) else None
 
     def _free(self, customer: str, spent: list[dict[str, Any]]) -> int:
         grants = self.grants(customer)

@@ -25,10 +25,11 @@ class Refund:
     notes: list[tuple[Invoice, int]]
     credit: int
     later: int  # it is on an invoice that has not closed yet
+    balance: int = 0  # cash that no credit note can give back
 
     @property
     def cash(self) -> int:
-        return sum(amount for _, amount in self.notes)
+        return sum(amount for _, amount in self.notes) + self.balance
 
 
 class Standing:
@@ -77,9 +78,12 @@ class Standing:
             if amount := min(left, invoice.creditable):
                 notes.append((invoice, amount))
                 left -= amount
+        balance = max(min(left, sum(invoice.offset for invoice in sources)), 0)
+        left -= balance
         later = 0 if all(each.known and each.owed <= 0 for each in later_standings) else left
         packs = sum(invoice.credits - invoice.free for invoice in sources)
-        return Refund(notes, max(min(left - later, packs - self.settled.credit), 0), later)
+        credit = max(min(left - later, packs - self.settled.credit), 0)
+        return Refund(notes, credit, later, balance)
 
     @cached_property
     def _net(self) -> int:

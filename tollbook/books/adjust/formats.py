@@ -96,6 +96,8 @@ def _how(settlement: Settlement, currency: str) -> str:
         return ways.get(settlement.method, "the difference does not change what they pay")
     refund = settlement.standing.refund
     parts = [f"{money.show(n, currency)} by a credit note on {i.name}" for i, n in refund.notes]
+    if refund.balance:
+        parts.append(f"{money.show(refund.balance, currency)} to the customer's balance")
     if refund.credit:
         parts.append(f"{money.show(refund.credit, currency)} as prepaid credit")
     if refund.later:
@@ -111,6 +113,8 @@ def _refund(settlement: Settlement, plan: Plan) -> Iterator[str]:
             f"{money.show(amount, currency)}, with any tax on it. What was already paid goes to "
             "the customer's balance."
         )
+    if refund.balance:
+        yield f"{money.show(refund.balance, currency)} of it goes to the customer's balance."
     if refund.credit:
         yield f"Prepaid credit paid {money.show(refund.credit, currency)} of it, and is given back."
     if refund.later:

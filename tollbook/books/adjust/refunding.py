@@ -29,7 +29,10 @@ class Made(NamedTuple):
 
 
 def invoice(bill: Bill, amount: int) -> Made:
-    """A draft counts for nothing, so only the last of these calls bills."""
+    """A draft counts for nothing, so only the last of these calls bills.
+
+    Below zero, its total goes to the customer's balance.
+    """
     client, currency = bill.records.deployment.stripe.v1, bill.records.plan["currency"]
     terms, item_terms = subscribers.invoice_terms(
         bill.records.deployment.stripe,
@@ -46,13 +49,14 @@ def invoice(bill: Bill, amount: int) -> Made:
         "metadata": Reader(bill.records).marks(bill.period),
     }
     made = client.invoices.create(draft)
+    what = "that its invoice did not include" if amount > 0 else "that is given back"
     item: Any = item_terms | {
         "customer": bill.customer,
         "invoice": made.id,
         "currency": currency,
         "amount": amount,
         "discountable": False,
-        "description": f"Usage in {bill.period.label} that its invoice did not include",
+        "description": f"Usage in {bill.period.label} {what}",
         "period": {"start": bill.period.start, "end": min(bill.period.end, bill.records.now)},
     }
     client.invoice_items.create(item)

@@ -151,6 +151,8 @@ def settle(work: Work, found: Settlement, request: Request) -> list[tuple[str, s
         made += (
             refunding.credit_note(bill, *note, request.reason) for note in standing.refund.notes
         )
+        if standing.refund.balance:
+            made.append(refunding.invoice(bill, -standing.refund.balance))
         if standing.refund.credit:
             made.append(refunding.give_credit(bill, standing.refund.credit))
             work.do(look_at(work.run, [bill.customer]))
