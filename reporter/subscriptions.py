@@ -54,6 +54,16 @@ def subscription_at(known: Sequence[Subscription], moment: int) -> Subscription:
     return known[n + 1] if known[n].waits(moment) and known[n + 1 :] else known[n]
 
 
+def stretch_at(known: Sequence[Subscription], moment: int, start: int, end: int) -> tuple[int, int]:
+    """The part of a period that is under one subscription. A rate card counts anew in each."""
+    for each in known[1:]:
+        if each.since <= moment:
+            start = max(start, each.since)
+        else:
+            end = min(end, each.since)
+    return start, end
+
+
 def of_price(customer: str, found: Mapping[str, Any], price: str) -> Subscription:
     """The latest stretch of a v1 subscription. It is empty if Stripe has invoiced no usage yet."""
     status, items = found["status"], found["items"]["data"]

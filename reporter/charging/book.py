@@ -5,6 +5,7 @@ import json
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from functools import cache
 from typing import Any, NamedTuple
 
 from reporter.charging.accounts import Accounts
@@ -17,6 +18,7 @@ from reporter.periods import DAY
 from reporter.rating import amounts, credit
 from reporter.rating.amounts import METER_UNIT, text, whole
 from reporter.rating.parts import ZERO
+from reporter.subscriptions import stretch_at
 
 _ON_THE_METER = (Status.PENDING, Status.SENT, Status.DOUBT, Status.HELD)
 _CANCELLING = (Status.OWED, "cancel")
@@ -49,15 +51,14 @@ class Book:
         self.charges: list[Charge] = []
         self._moves: list[Move] = []
         self._stored: dict[tuple[str, int], tuple[object, ...] | None] = {}
-        self._bounds: dict[tuple[str, int], tuple[int, int]] = {}
+        self.bounds = cache(self._find_bounds)
+        self._counted = cache(self._find_count)
         self._spend: Counter[tuple[str, int]] = Counter()
 
-    def bounds(self, customer: str, moment: int) -> tuple[int, int]:
-        if (found := self._bounds.get((customer, moment))) is None:
-            subscription = self._accounts.subscription(customer, moment)
-            found = subscription.period(self._run.plan["interval"], moment)
-            self._bounds[customer, moment] = found
-        return found
+    def _find_bounds(self, customer: str, moment: int) -> tuple[int, int]:
+        return self._accounts.subscription(customer, moment).period(
+            self._run.plan["interval"], moment
+        )
 
     def period(self, customer: str, moment: int) -> Period:
         return self.periods[customer, self.bounds(customer, moment)[0]]
@@ -66,9 +67,15 @@ class Book:
         return self.period(customer, moment).allowance
 
     def count(self, charge: Charge) -> Count:
-        start, end = self.bounds(charge.customer, charge.used_at)
-        since = self._run.history.counted_since(start, end, charge.rated_at)
-        return Count(charge.customer, start, since, charge.provider, charge.model, charge.measure)
+        when = self._counted(charge.customer, charge.used_at, charge.rated_at)
+        return Count(charge.customer, *when, charge.provider, charge.model, charge.measure)
+
+    def _find_count(self, customer: str, used_at: int, rated_at: int) -> tuple[int, int]:
+        start, end = self.bounds(customer, used_at)
+        if self._run.prepriced:
+            return start, start
+        own = stretch_at(self._accounts.history(customer), used_at, start, end)
+        return start, self._run.history.counted_since(*own, rated_at)
 
     async def load(self, charges: Iterable[Charge], *, tallies: bool = True) -> None:
         """The tallies of these charges, and every period that they could be billed in."""

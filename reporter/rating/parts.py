@@ -5,7 +5,7 @@ summing, by the `Sum`s that a model asks for. So cutting is linear: the parts of
 between two reads are the difference between their parts.
 """
 
-from collections.abc import Collection, Container, Mapping
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from decimal import Decimal
 from enum import StrEnum
 from typing import NamedTuple
@@ -91,6 +91,8 @@ class Cutter:
         self.thresholds = [] if first is None else [first, *model.get("longer_context_above", ())]
         self._ordinary = model.get("ordinary_tokens", False)
         self._homes: dict[str, str] = {}
+        self._known_shares: dict[tuple[str, str], list[tuple[str, Decimal]]] = {}
+        self._lacking: dict[object, set[str]] = {}
         self.priced = {Part.of(part).kind for part in self.billed}
         # Details that are billed or held on their own, and what the cache holds of those.
         self._apart = {n for n in DETAILS if n in self.priced or len(self._prices(n)) == 1}
@@ -114,6 +116,12 @@ class Cutter:
 
         A cache, a detail or a count is taken to be zero if it is unlogged, or what includes it is.
         """
+        key = tuple(basis), tuple(unlogged) if isinstance(unlogged, Iterable) else unlogged
+        if key not in self._lacking:
+            self._lacking[key] = self._lacks(basis, unlogged)
+        return self._lacking[key]
+
+    def _lacks(self, basis: Collection[str], unlogged: Container[str]) -> set[str]:
         needed = self._columns | {
             name
             for name in self._optional_columns
@@ -140,31 +148,47 @@ class Cutter:
         variant: str = "",
     ) -> Parts:
         """The non-zero parts, in tokens, milliseconds, characters, requests or counted units."""
-        found: list[tuple[str, int, Decimal]] = []
-        longer: Parts = {}
-        for band in range(len(self.bands), -1, -1):
-            names = {n: self.bands[band - 1][n].name if band else n for n in self._tokens}
-            reached = {name: sums.get(key, ZERO) for name, key in names.items()}
-            tokens = {name: n - longer.get(name, ZERO) for name, n in reached.items()}
-            found += [(name, band, n) for name, n in self._disjoint(tokens).items()]
-            longer = reached
-        for name, units in _UNITS_PER_LOGGED.items():
-            if blocks := self.blocks.get(name):
-                found.append((name, 0, sums.get(blocks.name, ZERO) * self.model["blocks"][name]))
-            elif name in sums:
-                found.append((name, 0, sums[name] * units))
+        parts: Parts = {}
+        for name, quantity in sums.items():
+            for part, factor in self._shares(name, variant):
+                parts[part] = parts.get(part, ZERO) + quantity * factor
         if "requests" in self.billed:
-            found.append(("requests", 0, Decimal(requests)))
-        found += [
-            (name, 0, n) for name, n in sums.items() if is_column(name) and Part(name).counted
-        ]
-        parts = self._gathered({Part(name, band, variant).name: n for name, band, n in found if n})
+            parts[self.home(Part("requests", 0, variant).name)] = Decimal(requests)
+        parts = {name: quantity for name, quantity in parts.items() if quantity}
+        if not features:
+            return parts
         addons = {
             Part.of(part)._replace(variant="", feature=name).name: n
             for name in features
             for part, n in parts.items()
         }
         return parts | {part: n for part, n in addons.items() if part in self.billed}
+
+    def _shares(self, name: str, variant: str) -> list[tuple[str, Decimal]]:
+        """What one unit of a sum adds to each part. Cutting is linear, so that says it all."""
+        if (name, variant) not in self._known_shares:
+            found = self._cut({name: Decimal(1)})
+            parts = {Part(kind, band, variant).name: n for kind, band, n in found if n}
+            self._known_shares[name, variant] = list(self._gathered(parts).items())
+        return self._known_shares[name, variant]
+
+    def _cut(self, sums: Parts) -> Iterator[tuple[str, int, Decimal]]:
+        """Kinds that do not overlap, each with its band and its quantity."""
+        longer: Parts = {}
+        for band in range(len(self.bands), -1, -1):
+            names = {n: self.bands[band - 1][n].name if band else n for n in self._tokens}
+            reached = {name: sums.get(key, ZERO) for name, key in names.items()}
+            tokens = {name: n - longer.get(name, ZERO) for name, n in reached.items()}
+            yield from ((name, band, n) for name, n in self._disjoint(tokens).items())
+            longer = reached
+        for name, units in _UNITS_PER_LOGGED.items():
+            if blocks := self.blocks.get(name):
+                yield name, 0, sums.get(blocks.name, ZERO) * self.model["blocks"][name]
+            elif name in sums:
+                yield name, 0, sums[name] * units
+        yield from (
+            (name, 0, n) for name, n in sums.items() if is_column(name) and Part(name).counted
+        )
 
     def assign(self, parts: Parts) -> tuple[list[tuple[Item, Parts]], Parts]:
         """Each item with the parts it bills, and the parts that no item bills."""

@@ -181,6 +181,8 @@ def _follow_carried(schedule, positions):
             if books.billing == "prepriced":
                 cents = int(charge["value"]) * _METER_UNIT
             assert cents > 0 or books.corrections, f"money: a refund was carried: {charge}"
+            if abs(cents) < 1 and billed not in positions:
+                continue  # a cancellation stranded less than a cent
             assert {used, billed} <= positions.keys(), f"money: it has no invoice: {charge}"
             positions[used].carried_out += cents
             positions[billed].carried_in += cents
@@ -275,7 +277,7 @@ def _may_be_unseen(schedule, organization):
 
 def balances(schedule):
     """The row that the gateway reads, just after a run."""
-    if schedule.story.features.isdisjoint(KINDS["credit"]):
+    if schedule.story.features.isdisjoint(KINDS["credit"]) or schedule.has_news:
         return
     books, now, unsure = schedule.books, schedule.now, schedule.unsure()
     rows = {
@@ -384,16 +386,16 @@ def statement(schedule, positions):
     position = chance.choice(used)
     key, bill, paid = (position.customer, position.period), position.bill, position.paid
     name = chance.choice(bill.charged)[0].request.organization
-    named = books.period(None, position.period)
-    periods = [at for payer, at in positions if payer == key[0] and named[0] <= at < named[1]]
-    if len(books.payers[name]) > 1 or len(periods) > 1 or paid.mixed:
+    moved = books.anchors[key[0]][-1][0]
+    if len(books.payers[name]) > 1 or moved or paid.mixed:
         return  # it would cover two customers, or two periods
     code, shown = schedule.tollbook("statement", name, "--period", day(position.period))
     said = f"statement: {position}. It exits {code} with {shown}"
     assert code != 2, said
     invoiced = sum(invoice["total"] for invoice in paid.invoices)
     assert (code, int(shown["invoiced"])) == (int(shown["total"]) != invoiced, invoiced), said
-    assert abs(int(shown.get("owed", 0)) - position.owed) <= position.slack, said
+    if not schedule.in_doubt:
+        assert abs(int(shown.get("owed", 0)) - position.owed) <= position.slack, said
     if not position.carried_in:
         assert int(shown["net"]) == invoiced + paid.later, said
     if any(use.request.weight > 1 for use in bill.uses) != shown.get("estimated", False):
@@ -454,7 +456,8 @@ def reconcile(schedule, positions, *, settled):
         elif not (harmless and all(harmless)) and (settled or not owed):
             assert code == 0, f"reconcile fails right money: it {said}"
             schedule.seen["reconcile passed rightly"] += 1
-        for position in some if "owed" in answer else ():
+        # While an event is in doubt, it gives the ledger's estimate.
+        for position in () if schedule.in_doubt else some:
             gap = owed[position.customer, position.period] - position.owed
             assert abs(gap) <= position.slack, f"reconcile names another amount: it {said}"
 

@@ -5,6 +5,7 @@ from tests.simulation.model import NEVER
 
 # Where the emulator's Stripe Tax adds this many per cent.
 COUNTRY, TAX = "FR", 20
+EVENT_LAG = 3 * MINUTE
 
 
 class Lives:
@@ -13,6 +14,7 @@ class Lives:
     def __init__(self):
         self.cancelled = {}  # customer -> when its subscription ends
         self.paused = {}
+        self.changed_at = 0  # a subscription, in Stripe
         self.read_early = 0  # `unsubscribe --now` reads everyone's window before it has ended
         self.declined = set()
         self.unpaid = set()  # whose invoices may bring no cash
@@ -29,6 +31,11 @@ class Lives:
             if each["status"] == "canceled"
         }
         return dropped | self.cancelled
+
+    @property
+    def has_news(self):
+        """Whether Stripe's events may not yet show the latest change."""
+        return self.now < self.changed_at + EVENT_LAG
 
     def subscribe(self, organization, customer):
         if customer in (*self.left, *self.declined, *self.paused):
@@ -92,7 +99,9 @@ class Lives:
         """If the subscription has yet to end, this takes that back."""
         customer = self.books.payer(organization, self.now)
         if customer in self.cancelled and customer not in self.declined:
-            del self.cancelled[customer]
+            self._on_the_hour()
+            if self.cancelled.pop(customer) <= self.now:
+                self.books.returns[customer].append(self.now)
             self.subscribe(organization, customer)
             self.cron.ran_at = 0
             self.seen["came back"] += 1
@@ -155,17 +164,21 @@ class Lives:
             self._notice()  # Stripe shows only the latest change
         return customer
 
-    def _change(self, customer, action, params):
-        """On the hour, so that no window has usage from both sides of it."""
+    def _on_the_hour(self):
+        """So that no window has usage from both sides of a change."""
         self.stack.clock.set((self.now // HOUR + 1) * HOUR)
+
+    def _change(self, customer, action, params):
+        self._on_the_hour()
         found = self.stack.stripe.objects("subscription", customer)[-1]
         self.stack.stripe.call("POST", f"/v1/subscriptions/{found['id']}{action}", params)
         self.interrupted.add(customer)
+        self.changed_at = self.now
         self.cron.ran_at = 0
 
     def _notice(self):
         """Usage that is charged before a new billing day is known stays in the old period."""
-        self.stack.clock.advance(3 * MINUTE)
+        self.stack.clock.advance(EVENT_LAG)
         self._catch_up()
 
 

@@ -45,7 +45,7 @@ class Use:
     quantity: int
     price: Price
     priced_at: int
-    version: int  # of the rate card; a new one restarts the count
+    version: tuple  # of the subscription and the rate card; a new one restarts the count
 
     @property
     def count(self):
@@ -99,6 +99,7 @@ class Books:
         self.payers = defaultdict(list)  # organization -> (from when, customer)
         self.subscribed = {}  # customer -> since when
         self.anchors = defaultdict(lambda: [(0, _A_MONDAY)])  # customer -> (from when, anchor)
+        self.returns = defaultdict(list)  # customer -> when it subscribed again
         self.waits = {}  # customer -> the start and end of a trial, or of a pause that goes on
         self.coupons = defaultdict(int)  # customer -> per cent
         self.cache_is_mapped = True
@@ -196,7 +197,7 @@ class Books:
                 if (measure := _varied(_measure(part, prices), request, model, prices)) in prices:
                     quantity = parts.pop(part) * request.weight
                     place = request, customer, period, model.name, measure
-                    version = self._version(min(since, end - 1))
+                    version = self._version(customer, request.at, min(since, end - 1))
                     uses.append(Use(*place, quantity, prices[measure], since, version))
             reason = "unpriced_measure" if parts else None
             if not parts:
@@ -237,16 +238,18 @@ class Books:
         later = [(since, rates) for since, rates in self.releases if start < since <= now]
         return [(start, self.rates(start)), *later]
 
-    def _version(self, moment):
-        """Subscribers are moved when a price or the fee changes, and not for an alias."""
+    def _version(self, customer, used_at, moment):
+        """A count starts anew with a subscription, or a price or the fee; not with an alias."""
         if self.billing == "prepriced":
-            return 0
+            return 0, 0
+        later = [at - 1 for at in self.returns[customer] if at > used_at]
+        moment, earlier = min([moment, *later]), len(self.returns[customer]) - len(later)
         cards = [
             (rates.fee, {model.name: billed_prices(rates, model) for model in rates.models})
             for since, rates in self.releases
             if since <= moment
         ]
-        return sum(cards[n] != cards[n - 1] for n in range(1, len(cards)))
+        return earlier, sum(cards[n] != cards[n - 1] for n in range(1, len(cards)))
 
     def _obstacle(self, request, model):
         cached = sum(request.numbers.get(name, 0) for name in _TOKENS[2:])

@@ -61,7 +61,7 @@ class Schedule(Lives):
         self.planted = set()  # customer and period
         self.delivered = {}  # (customer, period) -> its uses, at a run in time for the invoice
         self.backup = None
-        self.closed = self.remapped = self.restored = False
+        self.in_doubt = self.closed = self.remapped = self.restored = False
         self.recovered_at = 0
 
     @property
@@ -138,6 +138,8 @@ class Schedule(Lives):
         if not customer or customer in self.left:
             return
         words = ["credit", "grant", organization, Decimal(cents) / 100, "--id", len(self.packs)]
+        if customer in self.interrupted:
+            expires = None  # its period may end at another time than the ledger knows
         if expires and expires > self.books.period(customer, self.now)[1]:
             words += ["--expires", iso(expires)]
         self.packs[self.must(*words)["stripe_grant_id"]] = customer, cents
@@ -204,7 +206,7 @@ class Schedule(Lives):
         stripe, names = self.stack.stripe, self.books.subscribed
         periods = {customer: self.books.period(customer, self.now)[0] for customer in names}
         events = [e for e in stripe.events() if e.timestamp >= periods[e.customer] and e.value > 0]
-        if not events:
+        if not (events := [event for event in events if event.customer not in self.interrupted]):
             return
         event = self.stack.chance.choice(events)
         if fault == "foreign":
@@ -347,9 +349,11 @@ class Schedule(Lives):
 
     def close(self, settle=True, interrupt=None, write_off=False):
         """Faults stop and every invoice closes. The commands that then settle it all are slow."""
+        self.resume(anew=False)
         self._wind_down()
         self._finalize_drafts()
         status = self.tollbook("status")[1]
+        self.in_doubt = status["in_doubt"]
         checks.holds(self, status)
         before = checks.money(self, status)
         checks.balances(self)
@@ -376,6 +380,7 @@ class Schedule(Lives):
             if self.stack.chance.random() < 0.1:
                 self.must(*words)
         self.seen["settled"] += 1
+        self.in_doubt = False
         self._catch_up()
         after = checks.settlement(self, before, write_off)
         checks.balances(self)
@@ -413,7 +418,7 @@ class Schedule(Lives):
         for _ in range(12):
             stamps = [each.at for each in (*books.requests, self.story.opening)]
             stamps += [event.timestamp for event in stack.stripe.events()]
-            stamps += [until for _, until in books.waits.values() if until < NEVER]
+            stamps += [until for _, until in books.waits.values()]
             ends = (books.period(customer, max(stamps))[1] for customer in books.subscribed)
             invoiced = max(ends) + stack.stripe.switches.grace + MINUTE
             if self.left or self.interrupted:

@@ -12,7 +12,7 @@ from reporter.delivery.stranding import PATIENCE
 from reporter.periods import DAY, MINUTE
 from reporter.rating import credit
 from reporter.rating.amounts import whole
-from reporter.subscriptions import WAITING
+from reporter.subscriptions import WAITING, stretch_at
 from tollbook.books import piles
 from tollbook.books.invoices import Invoice, Reader, UsageLine
 from tollbook.books.modes import Key, terms
@@ -122,7 +122,12 @@ class Bill:
         return sum(line.amount for line in self.lines)
 
     def counted_since(self, pile: Pile) -> int:
-        return self.records.history.counted_since(self.period.key, self.period.end, pile.rated_at)
+        records, start, end = self.records, self.period.key, self.period.end
+        if not records.mode.stripe_prices:
+            return start
+        moment = pile.first_window if pile.used_here else pile.first_at
+        own = stretch_at(records.subscriptions.get(self.customer, []), moment, start, end)
+        return records.history.counted_since(*own, pile.rated_at)
 
     def worth(self, some: Iterable[Pile]) -> int:
         """What these charges come to, rounded where an invoice would round them."""
@@ -179,6 +184,7 @@ def bills(
     cuts = {
         (name, period): {
             *records.history.moves,
+            *(each.since for each in records.subscriptions.get(name, [])[1:]),
             *(line.end for invoice in found.get((name, period), ()) for line in invoice.lines),
         }
         for name in customers

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from reporter.ledger.rows import Status
 from reporter.ledger.tallies import Tally
-from reporter.rating.amounts import price_of
+from reporter.rating.amounts import price_of, whole
 from tollbook.books import figures, piles
 from tollbook.books.bill import Line
 from tollbook.books.invoices import UsageLine
@@ -146,8 +146,8 @@ class StripeCheck:
             self._add(rate, "not_closed", -meter)
             return
         if not self._bill.invoices:
-            detail = f"does {self._bill.customer} have a subscription?"
-            self._add(rate, "no_invoice", -meter, detail)
+            detail = f"does {self._bill.customer} have a subscription?" if whole(meter) else ""
+            self._add(rate, "no_invoice" if detail else "rounding", -meter, detail)
             return
 
         covered = {line.charged: line for line in lines}
