@@ -25,6 +25,7 @@ SHARES = {
     "compare": 0.97,
     "daily": 0.97,
     "balances": 0.99,
+    "packs": 0.9,
 }
 
 

@@ -63,6 +63,12 @@ class Budgets(TypedDict):
     block_without_credit: bool
 
 
+class PackTerms(TypedDict):
+    price: str
+    credit: str
+    expires: str | None  # after it is paid: "12 months"
+
+
 class Plan(TypedDict):
     billing: Literal["rate_card", "prepriced"]
     key: str
@@ -74,6 +80,7 @@ class Plan(TypedDict):
     fee: str
     allowance: str
     budgets: Budgets
+    packs: NotRequired[dict[str, PackTerms]]
 
 
 class Stripe(TypedDict):

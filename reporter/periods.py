@@ -54,6 +54,17 @@ def _anchored(interval: str, anchor: int, calendar_start: int) -> int:
     return int(at.replace(year=within.year, month=month, day=day).timestamp())
 
 
+def later(moment: int, duration: str) -> int:
+    """After a duration such as "12 months". The 31st is a shorter month's last day."""
+    number, unit = duration.removesuffix("s").split()
+    if unit in ("day", "week"):
+        return moment + int(number) * (7 if unit == "week" else 1) * DAY
+    at = datetime.fromtimestamp(moment, UTC)
+    years, month = divmod(at.month - 1 + int(number) * (12 if unit == "year" else 1), 12)
+    first = datetime(at.year + years, month + 1, 1, tzinfo=UTC)
+    return _anchored("month", moment, int(first.timestamp()))
+
+
 @lru_cache(maxsize=256)
 def iso(moment: int) -> str:
     return datetime.fromtimestamp(moment, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

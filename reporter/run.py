@@ -18,6 +18,7 @@ from reporter.charging.usage import ask_for_missing_columns, charge_usage
 from reporter.context import Run, Services
 from reporter.credit.allowances import close_periods, grant_allowances
 from reporter.credit.balances import update_balances
+from reporter.credit.buyers import follow_buyers, sells_packs
 from reporter.delivery.comparing import compare_totals
 from reporter.delivery.restoring import check_counters
 from reporter.delivery.sending import deliver
@@ -86,6 +87,8 @@ async def _steps(run: Run) -> None:
         await step(run, "close", close_periods(run, accounts))
         await step(run, "compare", compare_totals(run, accounts))
         await step(run, "balances", update_balances(run, accounts))
+        if sells_packs(run):
+            await step(run, "packs", follow_buyers(run, accounts))
         await step(run, "archive", archive(run))
 
 

@@ -17,7 +17,7 @@ from reporter.subscriptions import Subscription, of_plan, of_price
 
 # A Worker may wait on six connections.
 LANES = 6
-_GRANTS = "/v1/billing/credit_grants"
+GRANTS = "/v1/billing/credit_grants"
 _CADENCES = "/v2/billing/cadences"
 _Asked = tuple[list[Subscription | None], list[dict[str, Any]]]  # and the terms of coupons
 
@@ -32,6 +32,10 @@ class Denied(StripeError):
             f"Stripe refused the reporter's key ({detail}). Usage is kept as pending: set a "
             "working key and run `pulumi up`."
         )
+
+
+class Refused(StripeError):
+    """Stripe understood the call and would not do it, or a card was declined."""
 
 
 class NoSuchObject(StripeError):
@@ -123,7 +127,7 @@ class StripeApi:
     async def events(self, types: Sequence[str], since: int) -> list[dict[str, Any]]:
         query = {f"types[{n}]": name for n, name in enumerate(types)}
         query |= {"created[gte]": iso(since), "limit": "100"}
-        return [event async for event in self._list("/v2/core/events", query)]
+        return [event async for event in self.each("/v2/core/events", query)]
 
     async def totals(self, customer: str, start: int, end: int) -> dict[tuple[str, str], int]:
         """What the meter has counted, by provider and model; by ("", "") without dimensions."""
@@ -133,15 +137,18 @@ class StripeApi:
             query["dimension_group_by_keys[1]"] = "model"
         totals: dict[tuple[str, str], int] = {}
         path = f"/v1/billing/meters/{self._ids['meter_id']}/event_summaries"
-        async for summary in self._list(path, query):
+        async for summary in self.each(path, query):
             names = summary.get("dimensions") or {}
             key = (names.get("provider", ""), names.get("model", ""))
             totals[key] = totals.get(key, 0) + round(summary["aggregated_value"])
         return totals
 
+    async def plan(self) -> Any:
+        """The pricing plan, or the metered price."""
+        return await self.get(self._plan_path)
+
     async def notes(self) -> dict[str, str]:
-        """The metadata of the pricing plan, or of the metered price."""
-        return dict((await self._call("GET", self._plan_path, {})).get("metadata") or {})
+        return dict((await self.plan()).get("metadata") or {})
 
     async def note(self, key: str, value: str) -> None:
         if self._dimensions:
@@ -166,7 +173,7 @@ class StripeApi:
         query = {"customer": customer, "price": price, "status": "all"}
         if coupons:
             query |= {"expand[0]": "data.discounts", "expand[1]": "data.customer"}
-        listed = [each async for each in self._list("/v1/subscriptions", query)]
+        listed = [each async for each in self.each("/v1/subscriptions", query)]
         terms = []
         for each in listed[:1] if coupons else ():
             for discount in filter(None, each["discounts"] or [each["customer"].get("discount")]):
@@ -180,7 +187,7 @@ class StripeApi:
         payer = {"payer[type]": "customer", "payer[customer]": customer}
         cadences: dict[str, Any] = {}
         found = []
-        async for each in self._list("/v2/billing/pricing_plan_subscriptions", payer):
+        async for each in self.each("/v2/billing/pricing_plan_subscriptions", payer):
             if each["pricing_plan"] == self._ids["plan_id"]:
                 if (name := each["billing_cadence"]) not in cadences:
                     query = {"include[0]": "invoice_discount_rules"}
@@ -204,16 +211,16 @@ class StripeApi:
         """What the customer's invoices have charged for our usage since then."""
         found = []
         query = {"customer": customer, "created[gte]": str(since)}
-        async for invoice in self._list("/v1/invoices", query):
+        async for invoice in self.each("/v1/invoices", query):
             lines = invoice["lines"]["data"]
             if invoice["lines"]["has_more"]:
-                lines = [n async for n in self._list(f"/v1/invoices/{invoice['id']}/lines", {})]
+                lines = [n async for n in self.each(f"/v1/invoices/{invoice['id']}/lines", {})]
             for line in filter(self._is_usage, lines if invoice["status"] != "void" else ()):
                 state: Any = "draft" if invoice["status"] == "draft" else "final"
                 found.append(UsageLine(**line["period"], amount=line["amount"], state=state))
         # A pause leaves the usage before it for the next invoice.
         pending = {"customer": customer, "pending": "true"}
-        async for item in self._list("/v1/invoiceitems", pending):
+        async for item in self.each("/v1/invoiceitems", pending):
             if self._is_usage(item):
                 found.append(UsageLine(**item["period"], amount=item["amount"], state="pending"))
         return found
@@ -225,21 +232,28 @@ class StripeApi:
         return bool((pricing.get("price_details") or {}).get("price") == self._ids["plan_id"])
 
     async def grants(self, customer: str) -> list[dict[str, Any]]:
-        return [grant async for grant in self._list(_GRANTS, {"customer": customer})]
+        return [grant async for grant in self.each(GRANTS, {"customer": customer})]
 
     async def transactions(self, customer: str) -> list[dict[str, Any]]:
         """Every change to the customer's credit grants."""
         path = "/v1/billing/credit_balance_transactions"
-        return [each async for each in self._list(path, {"customer": customer})]
+        return [each async for each in self.each(path, {"customer": customer})]
 
     async def grant(self, key: str, terms: Mapping[str, object]) -> str:
-        return str(
-            (await self._call("POST", _GRANTS, {"Idempotency-Key": key}, data=dict(_form(terms))))[
-                "id"
-            ]
-        )
+        return str((await self.post(GRANTS, terms, key))["id"])
 
-    async def _list(self, path: str, query: Mapping[str, str]) -> AsyncIterator[dict[str, Any]]:
+    async def get(self, path: str) -> Any:
+        return await self._call("GET", path, {})
+
+    async def post(self, path: str, params: Mapping[str, object], key: str = "") -> Any:
+        """To the v1 API."""
+        headers = {"Idempotency-Key": key} if key else {}
+        return await self._call("POST", path, headers, data=dict(_form(params)))
+
+    async def delete(self, path: str) -> None:
+        await self._call("DELETE", path, {})
+
+    async def each(self, path: str, query: Mapping[str, str]) -> AsyncIterator[dict[str, Any]]:
         params: dict[str, str] | None = dict(query)
         if path.startswith("/v1/"):
             params = {**query, "limit": "100"}
@@ -273,7 +287,8 @@ class StripeApi:
         refusal = _error(response)
         code = refusal.get("code") or "no code"
         missing = code == "resource_missing" and refusal.get("param") == "customer"
-        kind = NoSuchObject if code == "resource_missing" else StripeError
+        kind = Refused if response.status_code in (400, 402) else StripeError
+        kind = NoSuchObject if code == "resource_missing" else kind
         kind = NoSuchCustomer if missing or code == "customer_not_found" else kind
         raise kind(f"Stripe answered {call} with {response.status_code} ({code})")
 

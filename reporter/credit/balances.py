@@ -4,19 +4,21 @@ Spend and budget are the organization's. Credit is the customer's, and its organ
 """
 
 import json
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
 from reporter.charging.accounts import Accounts
 from reporter.charging.book import Book
 from reporter.context import Run
-from reporter.credit.packs import INVOICED_WITHIN
+from reporter.credit.packs import INVOICED_WITHIN, read_credit
 from reporter.ledger.store import PAGE
 from reporter.ledger.tallies import Period
 from reporter.periods import DAY
 from reporter.rating.amounts import text
 from reporter.rating.credit import Pack, apply_credit, draw
 from reporter.rating.parts import ZERO
+from reporter.stripe_api import StripeError
 from reporter.subscriptions import Subscription
 from reporter.watching.alerts import money, notice, quoted
 from reporter.watching.customers import look_at
@@ -100,9 +102,8 @@ def _update(
     # A pack that was just bought counts before Stripe lists it.
     packs = json.loads(row["bought"]) | json.loads(row["packs"])
     earlier = [book.periods[customer, start] for _, start, _ in sorted(json.loads(row["ended"]))]
-    balance = _balance(
-        [Pack(*pack) for pack in packs.values()], json.loads(row["invoiced"]), earlier, now
-    )
+    held = [Pack(*pack) for pack in packs.values()]
+    balance = max(_balance(held, json.loads(row["invoiced"]), earlier, now), ZERO)
     budget = budgets["organizations"].get(name, budgets["default"])
     over = budget is not None and spent >= Decimal(budget)
     if budget is not None and spent > 0:
@@ -137,10 +138,32 @@ def _is_out(run: Run, history: list[Subscription]) -> bool:
     return last.ended(run.began) or last.status in run.settings.get("block_when", ())
 
 
+async def fresh_balance(run: Run, customer: str) -> Decimal:
+    """By the grants that Stripe has now, which a ledger may not know."""
+    credit = await read_credit(run, customer)
+    # An invoice that closes during a read counts twice.
+    if credit != await read_credit(run, customer):
+        raise StripeError("Its credit changed while it was read.")
+    ended = await run.ledger.select(
+        ("customer", "start", "until"),
+        "periods WHERE customer = ? AND until > 0 + ? AND until <= 0 + ? ORDER BY start",
+        *(customer, run.began - INVOICED_WITHIN, run.began),
+    )
+    book = Book(run, Accounts(run))
+    await book.load_periods([(customer, run.began)])
+    await book.load_bounded(ended)
+    earlier = [book.periods[customer, start] for _, start, _ in ended]
+    now = book.period(customer, run.began)
+    return _balance(list(credit.packs.values()), credit.invoiced, earlier, now)
+
+
 def _balance(
-    packs: list[Pack], invoiced: list[list[int]], ended: list[Period], now: Period
+    packs: list[Pack], invoiced: Sequence[Sequence[int]], ended: list[Period], now: Period
 ) -> Decimal:
-    """`packs` are as Stripe had them after the lines in `invoiced`."""
+    """Negative by the usage that no credit pays for.
+
+    `packs` are as Stripe had them after the lines in `invoiced`.
+    """
 
     def payable(period: Period, usage: Decimal | int) -> int:
         return period.payable(Decimal(usage), period.allowance - period.missed)
@@ -154,7 +177,7 @@ def _balance(
             packs = draw(packs, period.until, rest)
     left = sum(pack.left for pack in packs if pack.serves(now.until))
     used = apply_credit(now.coupon.leaves(now.metered + now.unsettled), drawn(now))
-    return apply_credit(Decimal(now.allowance + left), used)
+    return now.allowance + left - used
 
 
 def _spike(run: Run, name: str, days: list[tuple[int, Decimal]]) -> dict[str, str]:

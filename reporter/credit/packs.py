@@ -13,6 +13,10 @@ INVOICED_WITHIN = 4 * DAY
 # The metadata of grants that serve one period, and that the ledger counts by itself.
 ALLOWANCE, DISCOUNT = "tollbook_allowance", "tollbook_discount"
 FOR_ONE_PERIOD = {ALLOWANCE, DISCOUNT}
+# Stripe spends the lowest number first, and the plan's allowance has 0.
+PRIORITY = 50
+# Stripe's limit on the unused grants of one customer.
+MOST_GRANTS = 100
 
 
 def grant_terms(manifest: Manifest, amount: int) -> dict[str, Any]:
@@ -29,6 +33,39 @@ def grant_terms(manifest: Manifest, amount: int) -> dict[str, Any]:
         "amount": {"type": "monetary", "monetary": monetary},
         "applicability_config": {"scope": scope},
     }
+
+
+def pack_terms(manifest: Manifest, customer: str, amount: int) -> dict[str, Any]:
+    paid = {"customer": customer, "category": "paid", "priority": PRIORITY}
+    return grant_terms(manifest, amount) | paid
+
+
+def in_force(grant: Mapping[str, Any], now: int) -> bool:
+    return not grant.get("voided_at") and (grant.get("expires_at") or now + 1) > now
+
+
+async def movements(run: Run, customer: str) -> list[tuple[str, str, int]]:
+    """What has changed the customer's grants since they were made: grant, kind, signed amount."""
+    found = []
+    for change in await run.stripe.transactions(customer):
+        side, sign = change[change["type"]], 1 if change["type"] == "credit" else -1
+        if side["type"] != "credits_granted" and (amount := side["amount"].get("monetary")):
+            found.append((change["credit_grant"], side["type"], sign * amount["value"]))
+    return found
+
+
+async def _left(run: Run, customer: str, grants: list[dict[str, Any]]) -> dict[str, int]:
+    left = {g["id"]: (g["amount"].get("monetary") or {"value": 1})["value"] for g in grants}
+    for name, _, amount in await movements(run, customer) if grants else ():
+        if name in left:
+            left[name] += amount
+    return left
+
+
+async def unused_grants(run: Run, customer: str) -> int:
+    """Those that count toward Stripe's limit, whoever made them."""
+    grants = [each for each in await run.stripe.grants(customer) if in_force(each, run.now())]
+    return sum(left > 0 for left in (await _left(run, customer, grants)).values())
 
 
 def _pays_us(manifest: Manifest, scope: Mapping[str, Any]) -> bool:
@@ -50,15 +87,10 @@ async def read_credit(run: Run, customer: str) -> Credit:
         and _pays_us(run.manifest, grant["applicability_config"]["scope"])
         and (grant["amount"].get("monetary") or {}).get("currency") == run.plan["currency"]
     ]
-    left = {grant["id"]: grant["amount"]["monetary"]["value"] for grant in grants}
     # Read first, so that an invoice which closes meanwhile counts twice, and not never.
     since = run.period(run.period(run.began - INVOICED_WITHIN)[0] - 1)[0]
     lines = await run.stripe.usage_lines(customer, since) if grants else []
-    for change in await run.stripe.transactions(customer) if grants else ():
-        side = change[change["type"]]
-        if side["type"] != "credits_granted" and change["credit_grant"] in left:
-            sign = 1 if change["type"] == "credit" else -1
-            left[change["credit_grant"]] += sign * side["amount"]["monetary"]["value"]
+    left = await _left(run, customer, grants)
     packs = {
         g["id"]: Pack(left[g["id"]], g.get("effective_at") or g["created"], g.get("expires_at"))
         for g in grants

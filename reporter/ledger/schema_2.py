@@ -106,6 +106,12 @@ STATEMENTS = (
         note TEXT,
         created_at INTEGER NOT NULL) STRICT""",
     "CREATE INDEX IF NOT EXISTS settlements_period ON settlements (period, customer)",
+    """CREATE TABLE IF NOT EXISTS buyers (
+        customer TEXT PRIMARY KEY,
+        below INTEGER,
+        unpaid TEXT NOT NULL DEFAULT '[]',
+        hold TEXT,
+        check_at INTEGER) STRICT, WITHOUT ROWID""",
     "CREATE INDEX IF NOT EXISTS charges_owed ON charges (customer) WHERE status = 'applying'",
     "CREATE INDEX IF NOT EXISTS accounts_customer ON billing_accounts (stripe_customer_id)",
     "ALTER TABLE readings ADD COLUMN points INTEGER",

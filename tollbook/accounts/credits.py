@@ -10,8 +10,7 @@ import stripe
 from stripe.billing import CreditGrant
 
 from providers.client import explain, metadata, once
-from reporter.credit.packs import grant_terms
-from reporter.manifest import Manifest
+from reporter.credit.packs import pack_terms
 from reporter.periods import cycle, iso
 from tollbook.accounts import book
 from tollbook.catalog import money
@@ -19,8 +18,8 @@ from tollbook.catalog.faults import quoted
 from tollbook.deployment import Deployment
 from tollbook.errors import TollbookError
 
-# Stripe spends the lowest number first, and the reporter gives the plan's allowance 0.
-PRIORITY = 50
+__all__ = ["MAX_AMOUNT", "Granted", "Pack", "check_id", "customer_of", "grant", "pack_terms"]
+
 MAX_AMOUNT = 10**12
 
 _ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:/#-]{0,99}")
@@ -88,12 +87,16 @@ class _Different(TollbookError):
     """The id already names another pack."""
 
 
-def _validate(pack: Pack) -> None:
-    if not _ID.fullmatch(pack.id):
+def check_id(text: str) -> None:
+    if not _ID.fullmatch(text):
         raise TollbookError(
-            f"--id {quoted(pack.id)} must be 1 to 100 letters, digits and _ . : / # -, "
+            f"--id {quoted(text)} must be 1 to 100 letters, digits and _ . : / # -, "
             "such as the number of the order"
         )
+
+
+def _validate(pack: Pack) -> None:
+    check_id(pack.id)
     if not 0 < pack.amount <= MAX_AMOUNT:
         raise TollbookError(
             f"The amount must be above zero and at most {MAX_AMOUNT:,} minor units."
@@ -159,11 +162,6 @@ def _find(deployment: Deployment, customer: str, pack: Pack) -> CreditGrant | No
     grants = deployment.stripe.v1.billing.credit_grants.list({"customer": customer, "limit": 100})
     mine = (each for each in grants.auto_paging_iter() if metadata(each).get(_MARK) == pack.id)
     return next(mine, None)
-
-
-def pack_terms(manifest: Manifest, customer: str, amount: int) -> dict[str, Any]:
-    paid = {"customer": customer, "category": "paid", "priority": PRIORITY}
-    return grant_terms(manifest, amount) | paid
 
 
 def _create(deployment: Deployment, customer: str, pack: Pack) -> CreditGrant:

@@ -134,6 +134,11 @@ def _plan_facts(plan: Plan) -> dict[str, str]:
         "default budget": "none" if budgets.default is None else terms.money(budgets.default),
         **{f"budget of {name}": terms.money(sum_) for name, sum_ in budgets.organizations.items()},
         "block customers without credit": "yes" if budgets.block_without_credit else "no",
+        **{
+            f"pack {name}": f"{terms.money(pack.price)} for {terms.money(pack.credit)} of credit"
+            + (f", expiring after {pack.expires}" if pack.expires else "")
+            for name, pack in plan.packs.items()
+        },
         "guard: largest price move": percent(guards.max_change).lstrip("+"),
         "guard: most models removed at once": str(guards.max_removed_models),
         "guard: days that count as recent usage": str(guards.recent_usage_days),

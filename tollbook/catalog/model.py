@@ -116,6 +116,15 @@ class Budgets:
 
 
 @dataclass(frozen=True)
+class Pack:
+    """Prepaid credit that is for sale, in whole minor units."""
+
+    price: Decimal
+    credit: Decimal
+    expires: str | None = None  # after it is paid: "12 months"
+
+
+@dataclass(frozen=True)
 class Override:
     """A reviewed exception to the guards, for one change to one model."""
 
@@ -151,6 +160,7 @@ class Plan:
     budgets: Budgets = Budgets()
     guards: Guards = Guards()
     exchange_rates: Mapping[str, Decimal] = field(default_factory=dict)  # as written in the plan
+    packs: Mapping[str, Pack] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from decimal import Decimal
 from functools import partial
 from typing import cast
 
-from tollbook.catalog import money, schema, units
+from tollbook.catalog import money, pack_file, schema, units
 from tollbook.catalog.document import Map
 from tollbook.catalog.faults import Faults, quoted
 from tollbook.catalog.model import Billing, Budgets, Guards, Interval, Override, Place, Plan
@@ -64,7 +64,8 @@ def read(root: Map, faults: Faults) -> PlanFile:
         for code, rate in root.section("exchange_rates").items()
     }
     settings = Settings(stated).within(root, faults)
-    compiled = replace(compiled, exchange_rates=rates)
+    packs = pack_file.read(root.section("packs"), compiled.interval, amount, faults)
+    compiled = replace(compiled, exchange_rates=rates, packs=packs)
     return PlanFile(compiled, settings, {**rates, currency: Decimal(1)}, root.place)
 
 

@@ -8,7 +8,7 @@ from decimal import Decimal
 
 from reporter import manifest
 from tollbook.catalog import units
-from tollbook.catalog.model import Budgets, Catalog, Item, Model, Place, Plan, Tier
+from tollbook.catalog.model import Budgets, Catalog, Item, Model, Pack, Place, Plan, Tier
 from tollbook.catalog.money import plain
 
 _DEPLOYED = Place("deployed", 0)
@@ -27,7 +27,7 @@ def to_prices(catalog: Catalog) -> manifest.Prices:
 
 def to_plan(catalog: Catalog) -> manifest.Plan:
     plan, budgets = catalog.plan, catalog.plan.budgets
-    return {
+    data: manifest.Plan = {
         "billing": plan.billing,
         "key": plan.key,
         "display_name": plan.display_name,
@@ -43,6 +43,12 @@ def to_plan(catalog: Catalog) -> manifest.Plan:
             "block_without_credit": budgets.block_without_credit,
         },
     }
+    if plan.packs:
+        data["packs"] = {
+            name: {"price": plain(p.price), "credit": plain(p.credit), "expires": p.expires}
+            for name, p in plan.packs.items()
+        }
+    return data
 
 
 def to_model(model: Model) -> manifest.Model:
@@ -107,6 +113,10 @@ def from_manifest(plan: manifest.Plan, prices: manifest.Prices) -> Catalog:
                 {org: Decimal(limit) for org, limit in budgets["organizations"].items()},
                 budgets["block_without_credit"],
             ),
+            packs={
+                name: Pack(Decimal(each["price"]), Decimal(each["credit"]), each["expires"])
+                for name, each in plan.get("packs", {}).items()
+            },
         ),
         tuple(_deployed_model(model) for model in prices["models"]),
         datetime.now(UTC),

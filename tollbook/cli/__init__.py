@@ -25,7 +25,7 @@ COMMANDS = {
     "doctor": "check keys, permissions and the dataset, read-only",
     "subscribe": "put customers on the plan",
     "unsubscribe": "end a subscription, with its last usage billed",
-    "credit": "grant prepaid credit",
+    "credit": "grant or sell prepaid credit, and set up reloads",
     "status": "show the reporter's cursor, backlog and held usage",
     "report": "run the reporter from this machine",
     "reconcile": "compare usage, ledger, meter and invoices for a period",

@@ -1,4 +1,4 @@
-"""`tollbook credit grant`: give an organization a prepaid pack."""
+"""`tollbook credit`: give an organization prepaid credit, or sell it a pack."""
 
 import argparse
 import json
@@ -11,17 +11,45 @@ from tollbook.catalog import moments, money
 
 def arguments(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
-    summary = "give an organization prepaid credit; safe to repeat with the same id"
-    command = actions.add_parser("grant", help=summary, description=summary)
-    command.add_argument("organization", metavar="ORG", help="as the gateway logs it")
+
+    def action(name: str, summary: str) -> argparse.ArgumentParser:
+        command = actions.add_parser(name, help=summary, description=summary)
+        command.add_argument("organization", metavar="ORG", help="as the gateway logs it")
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+        deployment.add_arguments(command)
+        return command
+
+    command = action(
+        "grant", "give an organization prepaid credit; safe to repeat with the same id"
+    )
     command.add_argument("amount", metavar="AMOUNT", help="in the plan's currency: 50 or 49.99")
     command.add_argument("--id", required=True, help="your name for this pack, such as an order")
     command.add_argument("--expires", metavar="DATE", help="when it lapses (default: never)")
-    command.add_argument("--json", action="store_true", help="print the result as JSON")
-    deployment.add_arguments(command)
+
+    command = action("buy", "charge for a pack, and grant its credit once it is paid")
+    command.add_argument("pack", metavar="PACK", help="a name under `packs` in plan.yaml")
+    command.add_argument("--id", help="your name for this purchase; one id is charged once")
+
+    command = action("reload", "buy a pack whenever the balance is low; with ORG alone, show how")
+    command.add_argument(
+        "pack", metavar="PACK", nargs="?", help="a name under `packs` in plan.yaml"
+    )
+    command.add_argument("--below", metavar="AMOUNT", help="the balance below which to buy")
+    command.add_argument(
+        "--monthly-cap", metavar="AMOUNT", help="the most to charge in a calendar month, before tax"
+    )
+    command.add_argument("--off", action="store_true", help="stop reloading")
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.action == "grant":
+        return _grant(args)
+    from tollbook.cli import credit_packs
+
+    return credit_packs.buy(args) if args.action == "buy" else credit_packs.reload(args)
+
+
+def _grant(args: argparse.Namespace) -> int:
     expires_at = (
         None if args.expires is None else int(moments.parse_moment(args.expires).timestamp())
     )

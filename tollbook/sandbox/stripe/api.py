@@ -20,8 +20,8 @@ from tollbook.sandbox.wire import Clock, Request, Response
 
 _ENDPOINTS = (
     "cadences credit_notes credits customers discounts event_lists events fees intents "
-    "invoice_calls invoice_items items meters payment_methods plan_subscriptions plans prices "
-    "rate_cards subscriptions tax_calls"
+    "invoice_calls invoice_items items meters payment_methods payments plan_subscriptions plans "
+    "prices rate_cards subscriptions tax_calls"
 )
 for _module in _ENDPOINTS.split():
     import_module(f"{__package__}.{_module}")

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from tollbook.sandbox.stripe import agenda, feed, grants, invoices, payment_methods, taxes
+from tollbook.sandbox.stripe import agenda, feed, grants, invoices, payment_methods, payments, taxes
 from tollbook.sandbox.stripe.account import Account
 from tollbook.sandbox.stripe.cycles import DAY
 from tollbook.sandbox.stripe.refusal import Json, Refusal
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 # due date until Stripe gives up.
 _RETRY_DAYS = (3, 5, 7)
 _OVERDUE_DAYS = 30
+_DEBIT_DAYS = 4
 _STEPS = {
     "open": "finalized",
     "paid": "paid",
@@ -110,7 +111,9 @@ def finalize(account: Account, invoice: Json) -> None:
     _become(account, invoice, "open")
     if not invoice["amount_due"]:
         mark_paid(account, invoice)
-    elif invoice.get("due_date"):
+        return
+    payments.begin(account, invoice)
+    if invoice.get("due_date"):
         due = max(invoice["due_date"], now)
         agenda.plan(account, invoice["customer"], due, fall_due, invoice["id"])
 
@@ -122,16 +125,29 @@ def charge(account: Account, invoice: Json, given: str | None = None) -> Refusal
     token = payment_methods.chosen(account, invoice["customer"], given, *own)
     invoice.update(attempted=True, attempt_count=invoice.get("attempt_count") or 1)
     refusal = payment_methods.decline(account, token)
-    if refusal is None:
-        mark_paid(account, invoice)
-        feed.announce(account, "invoice.payment_succeeded", invoice)
+    if token == payment_methods.SLOW and (intent := payments.intent_of(account, invoice)):
+        intent.update(status="processing", last_payment_error=None)
+        at = account.time_of(invoice["customer"]) + _DEBIT_DAYS * DAY
+        agenda.plan(account, invoice["customer"], at, receive, invoice["id"])
         return None
+    if refusal is None:
+        receive(account, invoice["id"])
+        return None
+    payments.fail(account, invoice, token)
     feed.announce(account, "invoice.payment_failed", invoice)
     if token == payment_methods.NEEDS_AUTHENTICATION:
         feed.announce(account, "invoice.payment_action_required", invoice)
     if invoice["status"] == "open" and invoice["collection_method"] == "charge_automatically":
         _set_trouble(account, invoice, invoice.get("trouble") or "past_due")
     return refusal
+
+
+@agenda.task
+def receive(account: Account, id: str) -> None:
+    invoice = account.objects[id]
+    payments.succeed(account, invoice)
+    mark_paid(account, invoice)
+    feed.announce(account, "invoice.payment_succeeded", invoice)
 
 
 def _attempt(account: Account, invoice: Json) -> None:

@@ -2,7 +2,7 @@
 
 from fractions import Fraction
 
-from tollbook.sandbox.stripe import collection, feed, invoice_calls, tariffs
+from tollbook.sandbox.stripe import collection, feed, invoice_calls, payments, tariffs
 from tollbook.sandbox.stripe.account import Account, merged_metadata
 from tollbook.sandbox.stripe.invoices import included_in, parts_of, sum_of
 from tollbook.sandbox.stripe.paging import Listing, embedded, without
@@ -103,6 +103,10 @@ def create(account: Account, params: Json) -> Json:
     charged = 0 if invoice.get("paid_out_of_band") else invoice["amount_paid"]
     if params.get("refund_amount", 0) > charged - refunded:
         raise invalid("refund_amount", f"only {charged - refunded} was charged and not refunded")
+    if params.get("refund_amount") and (charge := payments.charge_of(account, invoice)):
+        made = payments.refund(account, {"charge": charge["id"], "amount": params["refund_amount"]})
+        entry = {"amount_refunded": made["amount"], "refund": made["id"], "type": "refund"}
+        fields["refunds"] = [entry]
 
     note = account.add(_NOTE, "cn", fields, invoice["customer"])
     stored = [account.add(_LINE, "cnli", each, note["id"]) for each in lines]

@@ -11,6 +11,7 @@ from tollbook.sandbox.stripe import (
     discounts,
     error_reports,
     payment_methods,
+    payments,
     routes,
     schedules,
 )
@@ -38,8 +39,11 @@ _CARDS = {
     "works": payment_methods.WORKS,
     "declined": payment_methods.DECLINED,
     "needs_authentication": payment_methods.NEEDS_AUTHENTICATION,
+    "stolen": payment_methods.STOLEN,
+    "slow": payment_methods.SLOW,
     None: "",
 }
+Card = Literal["works", "declined", "needs_authentication", "stolen", "slow"]
 
 
 def _copies(account: Account, stored: Iterable[Json]) -> list[Json]:
@@ -152,9 +156,23 @@ class StripeEmulator(Api):
         """Put a customer's only active subscription on another version of its plan."""
         self._act(customer, "modify", {"new_pricing_plan_version": version})
 
-    def set_card(
-        self, customer: str, card: Literal["works", "declined", "needs_authentication"] | None
-    ) -> None:
+    def refund(self, invoice: str, amount: int | None = None) -> None:
+        """Refund the charge of a one-off invoice, by default all that is left of it."""
+        params = {"charge": self._charge(invoice)["id"]}
+        self.call("POST", "/v1/refunds", params | ({"amount": amount} if amount else {}))
+
+    def dispute(self, invoice: str, status: str = "needs_response") -> None:
+        """Have the bank dispute the charge of a one-off invoice, or end it as "won" or "lost"."""
+        with self._lock:
+            payments.dispute(self._current(), self._charge(invoice), status)
+
+    def _charge(self, invoice: str) -> Json:
+        account = self._current()
+        if charge := payments.charge_of(account, account.get("invoice", invoice)):
+            return charge
+        raise ValueError(f"{invoice} is not a one-off invoice that was charged.")
+
+    def set_card(self, customer: str, card: Card | None) -> None:
         """Change the card of a customer and of its billing profiles, or take it away."""
         settings = {"default_payment_method": _CARDS[card]}
         self.call("POST", f"/v1/customers/{customer}", {"invoice_settings": settings})

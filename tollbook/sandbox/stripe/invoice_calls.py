@@ -6,6 +6,7 @@ from tollbook.sandbox.stripe import (
     feed,
     invoices,
     payment_methods,
+    payments,
     tariffs,
     taxes,
 )
@@ -151,6 +152,7 @@ def pay(account: Account, params: Json, id: str) -> Json:
         raise Refusal(None, "Invoice is already paid")
     invoice = expect(account, id, "be paid", "draft", "open", "uncollectible")
     at_most_one(params, "paid_out_of_band", "payment_method")
+    payments.require_idle(account, invoice)
     payment_methods.check(
         account, invoice["customer"], params.get("payment_method"), "payment_method"
     )
@@ -177,6 +179,7 @@ def send(account: Account, params: Json, id: str) -> Json:
 @route(f"POST {_PATH}/{{}}/void", "invoice_void_invoice")
 def void(account: Account, params: Json, id: str) -> Json:
     invoice = expect(account, id, "be voided", "open", "uncollectible")
+    payments.require_idle(account, invoice)
     collection.void(account, invoice)
     return invoice
 

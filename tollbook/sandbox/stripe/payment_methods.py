@@ -11,7 +11,10 @@ _PATH = "/v1/payment_methods"
 WORKS = "pm_card_visa"
 DECLINED = "pm_card_chargeCustomerFail"
 NEEDS_AUTHENTICATION = "pm_card_authenticationRequired"
+# The sandbox's own: a card that must not be retried, and a debit that takes days.
+STOLEN, SLOW = "pm_sandbox_stolen", "pm_sandbox_slow"
 _LAST_DIGITS = {WORKS: "4242", DECLINED: "0341", NEEDS_AUTHENTICATION: "3184"}
+_LAST_DIGITS |= {STOLEN: "9979", SLOW: "6789"}
 
 retrievable(_PATH, _KIND, _KIND)
 
@@ -57,7 +60,7 @@ def chosen(account: Account, customer: str, *preferred: str | None) -> str | Non
 
 def decline(account: Account, token: str | None) -> Refusal | None:
     """Why a charge to that card fails, if it does."""
-    if token == WORKS:
+    if token in (WORKS, SLOW):
         return None
     if token is None:
         return Refusal(None, "There is no `default_payment_method` set on this Customer.", 402)
