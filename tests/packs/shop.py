@@ -44,4 +44,3 @@ class Shop(Office):
     def restore(self, image):
         self.d1 = self.db.d1 = D1(self.clock, image)
         self.box.cloudflare.databases["tollbook-dev"].d1 = self.d1
-
