@@ -36,12 +36,12 @@ def begin(account: Account, invoice: Json) -> None:
         "payment": {"type": INTENT, INTENT: intent["id"]},
         "status": "open",
     }
-    account.add(_PAYMENT, "inpay", payment, invoice["id"])
+    invoice["default_payment"] = account.add(_PAYMENT, "inpay", payment, customer)["id"]
 
 
 def intent_of(account: Account, invoice: Json) -> Json:
-    found = account.all(_PAYMENT, invoice["id"])
-    return account.objects[found[0]["payment"][INTENT]] if found else {}
+    found = account.objects.get(invoice.get("default_payment", ""))
+    return account.objects[found["payment"][INTENT]] if found else {}
 
 
 def require_idle(account: Account, invoice: Json) -> None:
@@ -70,7 +70,7 @@ def succeed(account: Account, invoice: Json) -> None:
     charge = account.add(CHARGE, "ch", fields, intent["customer"])
     intent.update(amount=amount, amount_received=amount, latest_charge=charge["id"])
     intent.update(status="succeeded", last_payment_error=None)
-    account.latest(_PAYMENT, invoice["id"]).update(status="paid", amount_paid=amount)
+    account.objects[invoice["default_payment"]].update(status="paid", amount_paid=amount)
 
 
 def charge_of(account: Account, invoice: Json) -> Json:
