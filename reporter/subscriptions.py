@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from reporter.periods import DAY, HOUR, MINUTE, cycle, from_iso, period
@@ -41,6 +42,11 @@ class Subscription(NamedTuple):
     def ended(self, moment: int) -> bool:
         return self.until is not None and self.until <= moment
 
+    @property
+    def is_over(self) -> bool:
+        """Whether it has ended for good, so that no further invoice is to come."""
+        return self.until is not None and self.status not in WAITING
+
     def waits(self, moment: int) -> bool:
         """Whether usage of this moment is for the stretch that comes next."""
         return self.status in WAITING and self.ended(moment)
@@ -54,6 +60,12 @@ def subscription_at(known: Sequence[Subscription], moment: int) -> Subscription:
     return known[n + 1] if known[n].waits(moment) and known[n + 1 :] else known[n]
 
 
+def abandoned(known: Sequence[Subscription], moment: int) -> bool:
+    """Whether what a pause left pending from this moment has no invoice to wait for."""
+    own = subscription_at(known, moment)
+    return [own, *(each for each in known if each.stripe_id == own.stripe_id)][-1].is_over
+
+
 def stretch_at(known: Sequence[Subscription], moment: int, start: int, end: int) -> tuple[int, int]:
     """The part of a period that is under one subscription. A rate card counts anew in each."""
     for each in known[1:]:
@@ -62,6 +74,16 @@ def stretch_at(known: Sequence[Subscription], moment: int, start: int, end: int)
         else:
             end = min(end, each.since)
     return start, end
+
+
+def cut_short(known: Sequence[Subscription], interval: str, start: int, end: int) -> int:
+    """When a period really ends: earlier than its cycle says, if the billing day changes in it."""
+    for each, after in pairwise(known):
+        cut = each.until if each.waits(after.since) else after.since
+        own = each.anchor != after.anchor and each.period(interval, start) == (start, end)
+        if own and cut and start < cut < end:
+            return cut
+    return end
 
 
 def of_price(customer: str, found: Mapping[str, Any], price: str) -> Subscription:

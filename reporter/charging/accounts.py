@@ -146,10 +146,12 @@ async def record(run: Run, found: dict[str, list[Subscription]]) -> dict[str, li
                 and any(old.until is None for old in known[each.customer])
             },
         )
+    # What a pause left for the next invoice is billed only while the customer stays.
+    if stopped := ended + [each for each in rows if each.status == "paused" and each not in ended]:
         await run.ledger.query(
             """UPDATE periods SET unsure = 1 FROM json_each(?) j
                WHERE customer = j.value ->> 0 AND until > j.value ->> 2""",
-            ended,
+            stopped,
         )
     await run.ledger.query(
         f"""REPLACE INTO subscriptions ({", ".join(Subscription._fields)})

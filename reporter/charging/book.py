@@ -18,7 +18,7 @@ from reporter.periods import DAY
 from reporter.rating import amounts, credit
 from reporter.rating.amounts import METER_UNIT, text, whole
 from reporter.rating.parts import ZERO
-from reporter.subscriptions import stretch_at
+from reporter.subscriptions import cut_short, stretch_at
 
 _ON_THE_METER = (Status.PENDING, Status.SENT, Status.DOUBT, Status.HELD)
 _CANCELLING = (Status.OWED, "cancel")
@@ -45,7 +45,7 @@ class Book:
     def __init__(self, run: Run, accounts: Accounts) -> None:
         self._run = run
         self._accounts = accounts
-        self.router = Router(run, accounts, self.allowance)
+        self.router = Router(run, accounts, self.period)
         self.tallies: dict[Count, Tally] = {}
         self.periods: dict[tuple[str, int], Period] = {}
         self.charges: list[Charge] = []
@@ -62,9 +62,6 @@ class Book:
 
     def period(self, customer: str, moment: int) -> Period:
         return self.periods[customer, self.bounds(customer, moment)[0]]
-
-    def allowance(self, customer: str, moment: int) -> int:
-        return self.period(customer, moment).allowance
 
     def count(self, charge: Charge) -> Count:
         when = self._counted(charge.customer, charge.used_at, charge.rated_at)
@@ -118,7 +115,9 @@ class Book:
             customer, start, until = wanted[n]
             period = Period.read(row) if row[0] is not None else Period(customer, start, until)
             since = self._accounts.first_since(customer)
-            planned = credit.allowance(self._run.allowances, start, until, since)
+            history, interval = self._accounts.history(customer), self._run.plan["interval"]
+            end = cut_short(history, interval, start, until)
+            planned = credit.allowance(self._run.allowances, start, end, since)
             period.allowance = planned if granted is None else granted
             period.coupon = credit.Coupon(*json.loads(coupon or "[]"))
             self.periods[customer, start] = period

@@ -7,6 +7,7 @@ from decimal import Decimal
 from reporter.charging.accounts import Accounts
 from reporter.context import OLDEST_EVENT, Run
 from reporter.ledger.rows import Charge, Status
+from reporter.ledger.tallies import Period
 from reporter.rating import amounts
 from reporter.rating.prices import Catalog
 
@@ -15,10 +16,10 @@ MAX_VALUE = 10**15 - 1
 
 
 class Router:
-    def __init__(self, run: Run, accounts: Accounts, allowance: Callable[[str, int], int]) -> None:
+    def __init__(self, run: Run, accounts: Accounts, period: Callable[[str, int], Period]) -> None:
         self._run = run
         self._accounts = accounts
-        self._allowance = allowance
+        self._period = period
         self._today: Catalog
         self._combinations: dict[str, set[tuple[str, str]]] = {}
         self.new_combinations: list[tuple[str, str, str]] = []
@@ -49,6 +50,8 @@ class Router:
             own = charge._replace(timestamp=min(stamp, end - 1), carried=0, reason=None)
         lost = max(charge.window_end, self._accounts.first_since(charge.customer)) <= run.restored
         if lost and charge.kind != "adjustment":
+            if subscription.since >= end:
+                return own._replace(status=Status.OWED)  # its period has no invoice
             # It may have been sent before the ledger was restored. Stripe's totals will tell.
             return own._replace(status=Status.SENT, reason="restored")
         if subscription.ended(max(stamp, run.began)) or abs(charge.value) > MAX_VALUE:
@@ -66,10 +69,10 @@ class Router:
 
     def _may_carry(self, charge: Charge) -> bool:
         """Only where the later invoice will charge exactly this amount for it."""
-        moments = charge.used_at, self._run.began
-        allowance = any(self._allowance(charge.customer, moment) for moment in moments)
-        obstacle = self._obstacle(charge)
-        return charge.value >= 0 and not allowance and not obstacle and self._priced_alike(charge)
+        own, later = (self._period(charge.customer, at) for at in (charge.used_at, self._run.began))
+        if own.allowance or later.allowance or own.coupon.amount or own.coupon != later.coupon:
+            return False
+        return charge.value >= 0 and not self._obstacle(charge) and self._priced_alike(charge)
 
     def _priced_alike(self, charge: Charge) -> bool:
         if self._run.prepriced:

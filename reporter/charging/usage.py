@@ -1,6 +1,6 @@
 """From readings to charges. What cannot be billed stays on its reading, with the reason."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from decimal import Decimal
 
 from reporter.charging.accounts import Accounts, in_turn
@@ -35,11 +35,14 @@ async def charge_usage(run: Run, accounts: Accounts) -> None:
             return
         readings = [Reading(*row) for row in rows]
         await accounts.load(reading.organization for reading in readings)
+        lowered = await _lowered(run, accounts, readings)
         decided: list[Reading] = []
         facts: list[Fact] = []
         characters = 0
         for reading in readings:
-            decided.append(await _decide(run, accounts, reading, facts))
+            decided.append(
+                await _decide(run, accounts, reading, lowered.get(reading.id, ()), facts)
+            )
             characters += reading.characters
             if len(facts) >= MAX_CHARGES or characters >= PAGE_CHARACTERS:
                 break
@@ -53,7 +56,9 @@ async def charge_usage(run: Run, accounts: Accounts) -> None:
         done += len(decided)
 
 
-async def _decide(run: Run, accounts: Accounts, reading: Reading, facts: list[Fact]) -> Reading:
+async def _decide(
+    run: Run, accounts: Accounts, reading: Reading, lowered: Container[str], facts: list[Fact]
+) -> Reading:
     """Add a reading's facts, and return it as it should be stored."""
     payer = accounts.payer(reading.organization, reading.window_start)
     usage, moment = reading.usage(), reading.window_start
@@ -78,9 +83,38 @@ async def _decide(run: Run, accounts: Accounts, reading: Reading, facts: list[Fa
         return reading._replace(reason="archived")
     if any(map(_too_large, outcome.priced)):
         return reading._replace(reason="too_large")
-    facts += _facts(run, reading, payer.customer, outcome.priced)
-    unbilled = stored(outcome.left) if outcome.left else None
-    return reading._replace(passes=reading.passes + 1, unbilled=unbilled, reason=outcome.held)
+    priced, left, held = outcome.priced, outcome.left, outcome.held and str(outcome.held)
+    # A quantity that an operator has lowered is not lowered again by a later read.
+    if again := [p for p in priced if p.item["measure"] in lowered and _total(p.parts) < 0]:
+        priced = [each for each in priced if each not in again]
+        if not held:
+            left, held = {k: n for each in again for k, n in each.parts.items()}, "waived"
+    facts += _facts(run, reading, payer.customer, priced)
+    unbilled = stored(left) if left else None
+    return reading._replace(passes=reading.passes + 1, unbilled=unbilled, reason=held)
+
+
+async def _lowered(run: Run, accounts: Accounts, readings: list[Reading]) -> dict[str, list[str]]:
+    """For each downward correction, the measures of its window that an adjustment has lowered."""
+    wanted = [
+        (reading.id, payer.customer, reading.window_start)
+        for reading in readings
+        if reading.revision and '"-' in reading.quantities
+        for payer in [accounts.payer(reading.organization, reading.window_start)]
+        if isinstance(payer, Subscription)
+    ]
+    found: dict[str, list[str]] = {}
+    if not wanted:
+        return found
+    for name, measure in await run.ledger.select(
+        ("j.value ->> 0", "measure"),
+        """json_each(?) j CROSS JOIN charges ON customer = j.value ->> 1
+           AND timestamp >= j.value ->> 2 WHERE kind = 'adjustment' AND quantity < 0
+           AND rtrim(reading, '0123456789') = rtrim(j.value ->> 0, '0123456789')""",
+        wanted,
+    ):
+        found.setdefault(name, []).append(measure)
+    return found
 
 
 def _too_large(priced: Priced) -> bool:

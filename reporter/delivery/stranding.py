@@ -9,7 +9,7 @@ from reporter.ledger.store import exact_sum, read_sum
 from reporter.ledger.tallies import Period
 from reporter.periods import MINUTE
 from reporter.rating.parts import ZERO
-from reporter.subscriptions import Subscription
+from reporter.subscriptions import GONE, Subscription, abandoned
 
 # How long after its time an invoice may still be on its way.
 PATIENCE = 15 * MINUTE
@@ -31,9 +31,12 @@ async def stranded(
     if not (stretches := [(start, end) for start, end in stretches if start < end]):
         return ZERO, True
     # A cadence outlives its subscription, and may invoice the last usage when its period ends.
-    if not run.prepriced and not run.closed(period.until + PATIENCE):
+    # So may a subscription from which only our price was removed.
+    outlived = not run.prepriced or history[-1].status == GONE
+    if outlived and not run.closed(period.until + PATIENCE):
         return ZERO, False
     lines = await run.stripe.usage_lines(period.customer, period.start)
+    lines = [n for n in lines if n.state != "pending" or not abandoned(history, n.start)]
     total, final = ZERO, True
     for start, end in stretches:
         (row,) = await run.ledger.query(

@@ -354,11 +354,15 @@ def _balance(schedule, bills, payments, customer):
             return None  # it may have been carried to this period before that had an allowance
         if not packs:
             continue
-        if payments.periods[customer, period].invoices:
+        if payments.periods[customer, period].is_final:
             if payments.periods[customer, period].covered != bill.payable:
                 return None
             continue
-        if now >= until + HOUR or schedule.delivered.get((customer, period)) != bill.uses:
+        if (
+            schedule.restored
+            or now >= until + HOUR
+            or schedule.delivered.get((customer, period)) != bill.uses
+        ):
             return None
         missed = bill.allowance and (customer, period) not in payments.allowances
         if missed or (customer, period) in schedule.planted:

@@ -123,7 +123,7 @@ class Books:
         self.anchors[customer].append((since, anchor))
 
     def period(self, customer, moment):
-        """Its start names a period, even if its billing day was chosen later. None: the calendar."""
+        """A period is known by its start. For the customer None, it is the calendar's."""
         start, end = self._cycle(_in_force(self.anchors[customer], moment), moment)
         return start, min([end, *(at for at, _ in self.anchors[customer] if at > moment)])
 
@@ -180,9 +180,9 @@ class Books:
         start, name = request.at, request.model
         if self.billing == "rate_card" and customer and start < self.subscribed[customer] < end:
             start = self.subscribed[customer]
-        for _, rates in self._releases(request.at, now):
+        for since, rates in self._releases(request.at, now):
             if meant := rates.find(name):
-                name = meant.name
+                start, name = max(start, since), meant.name
                 break
         uses, parts, reason = [], None, "unknown_model"
         for since, rates in self._releases(start, now):

@@ -27,7 +27,7 @@ class Paid:
     returned: int = 0  # as new credit
     by_hand: int = 0  # credit notes made in the Dashboard
     later: int = 0  # those invoices less those notes, with their tax
-    mixed: bool = False  # it shares an invoice with another period, as after a pause
+    mixed: bool = False  # a pause left usage for a later invoice, which credit may not pay
     misdrawn: bool = False  # an allowance paid for another period than its own
 
     @property
@@ -118,7 +118,7 @@ class Payments:
             paid.lines.append(line)
             paid.usage += line["amount"]
             paid.coupon += sum(each["amount"] for each in line["discount_amounts"] or ())
-            if place[1] != period or not invoice["period_start"] < invoice["period_end"]:
+            if line["parent"]["type"] == "invoice_item_details":
                 paid.mixed = self.periods[customer, period].mixed = True
 
     def _read_debit(self, grant, debit):

@@ -138,8 +138,8 @@ class Schedule(Lives):
         if not customer or customer in self.left:
             return
         words = ["credit", "grant", organization, Decimal(cents) / 100, "--id", len(self.packs)]
-        if customer in self.interrupted:
-            expires = None  # its period may end at another time than the ledger knows
+        if expires and (customer in self.interrupted or self.story.opening.customers):
+            self._notice()  # until then, the ledger does not know when its period ends
         if expires and expires > self.books.period(customer, self.now)[1]:
             words += ["--expires", iso(expires)]
         self.packs[self.must(*words)["stripe_grant_id"]] = customer, cents
@@ -418,7 +418,7 @@ class Schedule(Lives):
         for _ in range(12):
             stamps = [each.at for each in (*books.requests, self.story.opening)]
             stamps += [event.timestamp for event in stack.stripe.events()]
-            stamps += [until for _, until in books.waits.values()]
+            stamps += [self.changed_at] + [until for _, until in books.waits.values()]
             ends = (books.period(customer, max(stamps))[1] for customer in books.subscribed)
             invoiced = max(ends) + stack.stripe.switches.grace + MINUTE
             if self.left or self.interrupted:

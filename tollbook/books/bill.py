@@ -12,7 +12,7 @@ from reporter.delivery.stranding import PATIENCE
 from reporter.periods import DAY, MINUTE
 from reporter.rating import credit
 from reporter.rating.amounts import whole
-from reporter.subscriptions import WAITING, stretch_at
+from reporter.subscriptions import GONE, stretch_at
 from tollbook.books import piles
 from tollbook.books.invoices import Invoice, Reader, UsageLine
 from tollbook.books.modes import Key, terms
@@ -56,6 +56,7 @@ class Bill:
     found: list[Invoice]
     allowance: int
     settled: dict[str, int]  # what the ledger says was settled, by kind
+    voided: tuple[str, ...] = ()  # invoices, which bill nothing
 
     @cached_property
     def closed(self) -> bool:
@@ -70,7 +71,7 @@ class Bill:
     def awaited_until(self) -> int | None:
         """Until when Stripe may still make an invoice that is overdue."""
         patience = self.period.end + INVOICED_WITHIN - DAY + 15 * MINUTE
-        missing = self.usage and not self.invoices and not self.cancelled
+        missing = self.usage and not (self.invoices or self.voided or self.cancelled)
         return patience if missing and self.records.now < patience else None
 
     @cached_property
@@ -80,7 +81,9 @@ class Bill:
         begun = [each for each in known if each.since < self.period.end]
         ended = bool(begun) and begun[-1].ended(min(self.records.now, self.period.end - 1))
         # A cadence outlives its subscription, and may invoice the last usage when its period ends.
-        return ended and begun[-1].status not in WAITING and not self.records.mode.stripe_prices
+        # So may a subscription from which only our price was removed.
+        outlived = self.records.mode.stripe_prices or (ended and begun[-1].status == GONE)
+        return ended and begun[-1].is_over and not outlived
 
     @property
     def deleted(self) -> bool:
@@ -151,12 +154,13 @@ class Bill:
         discount = sum(invoice.discount for invoice in self.invoices)
         rounding = sum(len(invoice.lines) for invoice in self.invoices)
         stated = [invoice.coupon for invoice in self.invoices if invoice.coupon]
-        for terms_ in *stated, self.records.coupon(self.customer, self.period.end):
-            share = Decimal(terms_.share)
-            if abs(invoiced * share - discount) <= rounding:
-                return credit.Coupon(terms_.share)
-            if terms_.amount and invoiced * share < discount:
-                return credit.Coupon(terms_.share, discount - whole(invoiced * share))
+        extras = [entry for invoice in self.invoices for entry in invoice.extras]
+        elsewhere = -sum(entry.amount for entry in extras if entry.kind == "discount") - discount
+        for known in *stated, self.records.coupon(self.customer, self.period.end):
+            # An amount is shared with the invoice's other lines.
+            coupon = known._replace(amount=max(known.amount - elsewhere, 0))
+            if abs(invoiced - discount - coupon.leaves(Decimal(invoiced))) <= rounding:
+                return coupon
         return credit.Coupon(str(Decimal(discount) / invoiced))
 
     @property
@@ -198,12 +202,11 @@ def bills(
     for (name, period), some in piles.piles(records, cuts).items():
         since = min((each.since for each in records.subscriptions.get(name, ())), default=0)
         planned = credit.allowance(records.allowances, period.key, period.end, since)
-        allowance, invoices = (
-            granted.get((name, period.key), planned),
-            found.get((name, period), []),
-        )
+        allowance = granted.get((name, period.key), planned)
+        invoices = [each for each in found.get((name, period), ()) if each.status != "void"]
+        voided = tuple(each.name for each in found.get((name, period), ()) if each not in invoices)
         done = settled.get((name, period.key), {})
-        made.append(Bill(records, period, name, some, invoices, allowance, done))
+        made.append(Bill(records, period, name, some, invoices, allowance, done, voided))
     return made
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from providers.client import code, metadata, retrieved
 from reporter.credit.packs import DISCOUNT, FOR_ONE_PERIOD
 from reporter.periods import DAY
 from reporter.rating.credit import Coupon, coupon_of
-from reporter.subscriptions import subscription_at
+from reporter.subscriptions import abandoned, subscription_at
 from tollbook.books.modes import WHOLE, Key
 from tollbook.books.period import Period, date
 from tollbook.books.piles import Own
@@ -136,7 +136,7 @@ class Reader:
         self._keys: dict[str, Key | None] = {}
 
     def invoices(self, named: Period, customer: str | None = None) -> dict[Own, list[Invoice]]:
-        """Those that close the periods which begin in this one. Void ones bill nothing."""
+        """Those that close the periods which begin in this one."""
         params: Any = {
             "created": {"gte": named.start, "lt": self._records.reach(named) + LATEST_INVOICE},
             "limit": 100,
@@ -146,7 +146,7 @@ class Reader:
             (raw, period)
             for raw in self._stripe.v1.invoices.list(params).auto_paging_iter()
             for period in self._records.periods(str(raw.customer), named)
-            if raw.status != "void" and raw.created < period.end + LATEST_INVOICE
+            if raw.created < period.end + LATEST_INVOICE
         ]
         found: dict[Own, list[Invoice]] = defaultdict(list)
         with ThreadPoolExecutor(THREADS) as pool:
@@ -156,15 +156,19 @@ class Reader:
                     found[invoice.customer, period].append(invoice)
         return found
 
-    def is_pending(self, period: Period, customer: str) -> bool:
-        """Whether usage of the period waits for the next invoice, as it may after a pause."""
+    def pending(self, period: Period, customer: str, *, stranded: bool = False) -> Iterator[str]:
+        """The items with usage of the period that wait for an invoice, as after a pause.
+
+        `stranded`: those that wait in vain, since their subscription has ended.
+        """
+        known = self._records.subscriptions.get(customer, [])
         params: Any = {"customer": customer, "pending": True, "limit": 100}
         with suppress(stripe.InvalidRequestError):  # a deleted customer has none
             for item in self._stripe.v1.invoice_items.list(params).auto_paging_iter():
                 pricing = item.to_dict().get("pricing") or {}
-                if item.period.start in period and self._key(pricing) is not None:
-                    return True
-        return False
+                ours = item.period.start in period and self._key(pricing) is not None
+                if ours and abandoned(known, item.period.start) == stranded:
+                    yield item.id
 
     def settled(self, period: Period, customer: str) -> Settled:
         params: Any = {"customer": customer, "created": {"gte": period.start}, "limit": 100}
@@ -276,16 +280,17 @@ class Reader:
         closes = raw.period_start in period and raw.period_end > raw.period_start
         if not usage and not (ours and closes):
             return None
-        return self._read(raw, every, billed, usage, extras)
+        return self._read(raw, period, every, billed, usage, extras)
 
     def _one_off(self, raw: Any, period: Period) -> Invoice:
         lines = [each.to_dict() for each in raw.lines.data]
         usage = [UsageLine(WHOLE, period.start, period.end, 0, n["amount"], n["id"]) for n in lines]
-        return self._read(raw, lines, lines, usage, [])
+        return self._read(raw, period, lines, lines, usage, [])
 
     def _read(
         self,
         raw: Any,
+        period: Period,
         lines: list[dict[str, Any]],
         billed: list[dict[str, Any]],
         usage: list[UsageLine],
@@ -319,12 +324,12 @@ class Reader:
             discount=discount,
             coupon=self._coupon(raw),
             credits=_sum(spent),
-            free=self._free(raw.customer, spent) if spent else 0,
+            free=self._free(raw.customer, period, spent) if spent else 0,
             taxed=itemized,
             total=raw.total,
             unpaid=raw.amount_remaining,
             overdue=raw.status == "open" and self._is_overdue(raw),
-            notes=self._notes(raw.id) if noted else (),
+            notes=self._notes(raw.id, {line.id for line in usage}) if noted else (),
         )
 
     def _is_overdue(self, raw: Any) -> bool:
@@ -340,12 +345,14 @@ class Reader:
         coupons = [retrieved(self._stripe.v1.coupons.retrieve, d.source.coupon) for d in discounts]
         return coupon_of(each.to_dict() for each in coupons if each) if all(coupons) else None
 
-    def _free(self, customer: str, spent: list[dict[str, Any]]) -> int:
-        grants = self.grants(customer)
+    def _free(self, customer: str, period: Period, spent: list[dict[str, Any]]) -> int:
+        if not (grants := self.grants(customer)):
+            # A deleted customer's grants cannot be read, but the ledger knows their allowance.
+            sql = "SELECT amount FROM allowances WHERE customer = ? AND period_start = ?"
+            return min(_sum(spent), _sum(self._records.query(sql, customer, period.key)))
         free = {grant.id for grant in grants if FOR_ONE_PERIOD & metadata(grant).keys()}
         if len(free) in (0, len(grants)):
-            # A deleted customer's grants cannot be read. Nothing can be given back to it either.
-            return _sum(spent) if free or not grants else 0
+            return _sum(spent) if free else 0
         params: Any = {"customer": customer, "limit": 100}
         listing = self._stripe.v1.billing.credit_balance_transactions.list(params)
         debits = {each.id for each in listing.auto_paging_iter() if each.credit_grant in free}
@@ -365,7 +372,7 @@ class Reader:
             self._keys[name] = (names.get("provider", ""), names.get("model", "")) if ours else None
         return self._keys[name]
 
-    def _notes(self, invoice: str) -> tuple[CreditNote, ...]:
+    def _notes(self, invoice: str, ours: set[str]) -> tuple[CreditNote, ...]:
         listing = self._stripe.v1.credit_notes.list({"invoice": invoice, "limit": 100})
         return tuple(
             CreditNote(
@@ -373,13 +380,25 @@ class Reader:
                 name=note.number,
                 amount=note.total,
                 batch=marks.get(BATCH),
-                usage=int(marks.get(USAGE) or before_tax(note)),
+                usage=int(marks.get(USAGE) or self._for_usage(note, ours)),
                 period=self.settles(note),
             )
             for note in reversed(list(listing.auto_paging_iter()))
             for marks in [metadata(note)]
             if note.status != "void"
         )
+
+    def _for_usage(self, note: Any, ours: set[str]) -> int:
+        """Before tax, and without what it gives back of a fee or of another product."""
+        lines = note.lines.data
+        if note.lines.has_more:
+            listing = self._stripe.v1.credit_notes.line_items.list(note.id, {"limit": 100})
+            lines = list(listing.auto_paging_iter())
+        named = [(line.to_dict().get("invoice_line_item"), line.amount) for line in lines]
+        if not (others := sum(amount for id_, amount in named if id_ and id_ not in ours)):
+            return before_tax(note)
+        total = sum(amount for _, amount in named)
+        return round(Decimal(before_tax(note)) * (total - others) / total) if total else 0
 
 
 def _if_deleted(error: stripe.InvalidRequestError, otherwise: T) -> T:

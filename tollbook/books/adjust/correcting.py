@@ -157,7 +157,8 @@ class Corrector:
                 row = self._row(charge, identifier("discount", *lineage, request.percent))
                 yield self._discount(row, found, units, -self._worth(charge, units))
             return
-        target = request.quantity or 0
+        brought_along = charge.quantity < 0 and charge.identifier not in request.identifiers
+        target = 0 if brought_along else request.quantity or 0
         if target > MAX_VALUE:
             raise TollbookError(f"--quantity {target} is more than one meter event can carry.")
         if discounted:

@@ -63,7 +63,13 @@ def select(records: Records, request: Request) -> Selection:
     for name in {row["organization"] for row in rows}:
         own = [row for row in rows if row["organization"] == name]
         span = min(r["window_start"] for r in own), max(r["window_end"] for r in own)
+        subjects, names = set(map(_subject, own)), {row["identifier"] for row in own}
         for row in audit.charges(records, Scope(name, *span)):
+            # A later read may have given part of it back already, and must not do so as well.
+            lowers = row["kind"] == "correction" and row["quantity"] < 0 and not request.held
+            stands = row["status"] not in ("replaced", "held") and row["identifier"] not in names
+            if lowers and stands and _subject(row) in subjects:
+                rows.append(row)
             gone = row["status"] in ("replaced", "waived") and row["method"] != "write_off"
             if row["method"] and not gone:
                 earlier[row["reading"], row["measure"]].append(row)
@@ -73,6 +79,11 @@ def select(records: Records, request: Request) -> Selection:
         if row["status"] != "waived"
     ]
     return chosen
+
+
+def _subject(row: Row) -> tuple[str, str]:
+    """What a charge has in common with the corrections of its reading."""
+    return (row["reading"] or "").rpartition("-")[0], row["measure"]
 
 
 def _own(records: Records, request: Request) -> Scope | None:

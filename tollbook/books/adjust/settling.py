@@ -82,7 +82,7 @@ def find(records: Records, request: Request, notes: list[str]) -> Iterator[Settl
             bill = replace(bill, piles=list(sure))
         found = Settlement(Standing(bill), request.write_off)
         is_flagged = (bill.customer, bill.period.key) in flagged
-        if obstacle := _obstacle(found):
+        if obstacle := _obstacle(found, request):
             if request.invoice:
                 raise TollbookError(obstacle)
             if is_flagged or bill.closed:
@@ -117,7 +117,7 @@ def _bills(records: Records, request: Request, flagged: set[int]) -> Iterator[Bi
             )
 
 
-def _obstacle(found: Settlement) -> str | None:
+def _obstacle(found: Settlement, request: Request) -> str | None:
     bill, whose = found.bill, f"{found.organization} for {found.bill.period.label}"
     if not bill.closed:
         return f"The invoice of {whose} has not closed yet: run this again when it has."
@@ -126,7 +126,18 @@ def _obstacle(found: Settlement) -> str | None:
             f"It is not yet known whether Stripe counted every charge of {whose}. Let the "
             "reporter run, then run this again."
         )
-    if found.standing.owed > 0 and Reader(bill.records).is_pending(bill.period, bill.customer):
+    scope = request.scope
+    if (
+        bill.voided
+        and found.method == "invoice"
+        and not (scope and scope.organization and scope.end)
+    ):
+        return (
+            f"The invoice of {whose} was voided in Stripe. To bill its usage all the same, add "
+            "--organization and --period; to give it up, add --write-off too."
+        )
+    pending = Reader(bill.records).pending(bill.period, bill.customer)
+    if found.standing.owed > 0 and any(pending):
         return (
             f"Usage of {whose} is pending in Stripe, which puts it on the customer's next invoice."
         )
@@ -145,6 +156,9 @@ def settle(work: Work, found: Settlement, request: Request) -> list[tuple[str, s
     made: list[refunding.Made] = []
     for draft in standing.settled.drafts:
         records.deployment.stripe.v1.invoices.delete(draft)
+    # An invoice that is made by hand would bill these a second time.
+    for item in list(Reader(records).pending(bill.period, bill.customer, stranded=True)):
+        records.deployment.stripe.v1.invoice_items.delete(item)
     if found.method == "invoice":
         made.append(refunding.invoice(bill, standing.owed))
     elif found.method == "credit_note":

@@ -146,8 +146,12 @@ class StripeCheck:
             self._add(rate, "not_closed", -meter)
             return
         if not self._bill.invoices:
-            detail = f"does {self._bill.customer} have a subscription?" if whole(meter) else ""
-            self._add(rate, "no_invoice" if detail else "rounding", -meter, detail)
+            voided = ", ".join(f"{name} was voided" for name in self._bill.voided)
+            detail = voided or f"does {self._bill.customer} have a subscription?"
+            if whole(meter):
+                self._add(rate, "no_invoice", -meter, detail)
+            else:
+                self._add(rate, "rounding", -meter)
             return
 
         covered = {line.charged: line for line in lines}
