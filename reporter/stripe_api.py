@@ -10,6 +10,7 @@ from urllib.parse import quote
 import httpx
 
 from reporter.budget import Budget
+from reporter.database import compact
 from reporter.manifest import Manifest
 from reporter.periods import iso
 from reporter.rating.credit import Coupon, coupon_of
@@ -18,8 +19,9 @@ from reporter.subscriptions import Subscription, of_plan, of_price
 # A Worker may wait on six connections.
 LANES = 6
 GRANTS = "/v1/billing/credit_grants"
+_WITH_PRODUCTS = {"expand[0]": "applies_to"}
 _CADENCES = "/v2/billing/cadences"
-_Asked = tuple[list[Subscription | None], list[dict[str, Any]]]  # and the terms of coupons
+_Asked = tuple[list[Subscription | None], Coupon]
 
 
 class StripeError(Exception):
@@ -36,6 +38,10 @@ class Denied(StripeError):
 
 class Refused(StripeError):
     """Stripe understood the call and would not do it, or a card was declined."""
+
+
+class Forbidden(Denied):
+    """The key works, but lacks a permission."""
 
 
 class NoSuchObject(StripeError):
@@ -91,6 +97,8 @@ class StripeApi:
         plans = "/v2/billing/pricing_plans" if self._dimensions else "/v1/prices"
         self._plan_path = f"{plans}/{self._ids['plan_id']}"
         self._events_url = httpx.URL(f"{self._base}/v2/billing/meter_events")
+        fixed = {"Host": self._events_url.netloc.decode(), "Content-Type": "application/json"}
+        self._event_headers = httpx.Headers(self._headers | fixed).raw
 
     async def send(self, sent: MeterEvent) -> Answer:
         identifier, timestamp = sent.identifier, sent.timestamp
@@ -100,12 +108,16 @@ class StripeApi:
         event = {"event_name": self._plan["event_name"], "identifier": identifier}
         if sent.value > 0:
             # The key may protect a retry for 30 days, where the identifier does for 24 hours.
+            body = compact({**event, "timestamp": iso(timestamp), "payload": payload}).encode()
+            own = (b"Idempotency-Key", identifier.encode()), (b"Content-Length", b"%d" % len(body))
+            # With `json`, httpx would take three times as long to put the same request together.
             request = httpx.Request(
                 "POST",
                 self._events_url,
-                headers={**self._headers, "Idempotency-Key": identifier},
-                json={**event, "timestamp": iso(timestamp), "payload": payload},
+                headers=[*self._event_headers, *own],
+                stream=httpx.ByteStream(body),
             )
+            request.read()
         else:
             # Only v1 takes a negative value. It replays errors for a key, so it gets none.
             form = {f"payload[{name}]": text for name, text in payload.items()}
@@ -159,14 +171,14 @@ class StripeApi:
     async def subscriptions(self, customer: str, *, coupons: bool = False) -> Found:
         """Those to our plan under which Stripe has invoiced usage, the oldest first."""
         ask = self._plan_subscriptions if self._dimensions else self._price_subscriptions
-        found, terms = await ask(customer, coupons)
+        found, coupon = await ask(customer, coupons)
         joined: list[Subscription] = []
         for each in sorted(filter(None, found), key=lambda each: (each.since, not each.until)):
             # Stripe may move a subscriber to new prices by ending one and starting the next.
             if self._dimensions and joined and joined[-1].until == each.since:
                 each = each._replace(since=joined.pop().since)
             joined.append(each)
-        return Found(joined, coupon_of(terms))
+        return Found(joined, coupon)
 
     async def _price_subscriptions(self, customer: str, coupons: bool) -> _Asked:
         price = self._ids["plan_id"]
@@ -174,14 +186,16 @@ class StripeApi:
         if coupons:
             query |= {"expand[0]": "data.discounts", "expand[1]": "data.customer"}
         listed = [each async for each in self.each("/v1/subscriptions", query)]
-        terms = []
+        terms, product = [], None
         for each in listed[:1] if coupons else ():
+            prices = (item["price"] for item in each["items"]["data"])
+            product = next((n["product"] for n in prices if n["id"] == price), None)
             for discount in filter(None, each["discounts"] or [each["customer"].get("discount")]):
                 # Without it, a balance is too low until the invoice shows what was spent.
-                with suppress(NoSuchObject, Denied):
+                with suppress(NoSuchObject, Forbidden):
                     path = f"/v1/coupons/{quote(discount['source']['coupon'], safe='')}"
-                    terms.append(await self._call("GET", path, {}))
-        return [of_price(customer, each, price) for each in listed], terms
+                    terms.append(await self._call("GET", path, {}, params=_WITH_PRODUCTS))
+        return [of_price(customer, each, price) for each in listed], coupon_of(terms, product)
 
     async def _plan_subscriptions(self, customer: str, coupons: bool) -> _Asked:
         payer = {"payer[type]": "customer", "payer[customer]": customer}
@@ -196,7 +210,7 @@ class StripeApi:
                     )
                 found.append(of_plan(customer, each, cadences[name]))
         rules = [rule for c in cadences.values() for rule in c.get("invoice_discount_rules") or ()]
-        return found, [rule["percent_off"] for rule in rules if rule.get("percent_off")]
+        return found, coupon_of(rule["percent_off"] for rule in rules if rule.get("percent_off"))
 
     async def customer_of(self, subscription: str) -> str:
         if not self._dimensions:
@@ -283,7 +297,8 @@ class StripeApi:
         except (httpx.HTTPError, ValueError) as error:
             raise StripeError(f"Stripe did not answer {call} ({type(error).__name__})") from error
         if response.status_code in (401, 403):
-            raise Denied(f"{response.status_code} for {call}")
+            refused = Denied if response.status_code == 401 else Forbidden
+            raise refused(f"{response.status_code} for {call}")
         refusal = _error(response)
         code = refusal.get("code") or "no code"
         missing = code == "resource_missing" and refusal.get("param") == "customer"

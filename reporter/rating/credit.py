@@ -31,10 +31,12 @@ class Coupon(NamedTuple):
         return int(money / (1 - Decimal(self.share) or 1))
 
 
-def coupon_of(terms: Iterable[Mapping[str, Any]]) -> Coupon:
-    """Several of Stripe's coupons as one."""
+def coupon_of(terms: Iterable[Mapping[str, Any]], product: str | None = None) -> Coupon:
+    """Several of Stripe's coupons as one, without those that are for other products."""
     left, amount = Decimal(1), 0
     for each in terms:
+        if product not in ((each.get("applies_to") or {}).get("products") or [product]):
+            continue
         left *= 1 - Decimal(str(each.get("percent_off") or 0)) / 100
         amount += each.get("amount_off") or 0
     return Coupon(str(1 - left), amount)

@@ -239,3 +239,39 @@ def test_a_rate_card_counts_tiers_anew_when_a_customer_comes_back(empty):
     settle()
     assert empty.pays() == 2500
     empty.reconciled()
+
+
+@only_prepriced
+@pytest.mark.parametrize("what", ["balance", "money"])
+def test_a_coupon_for_another_product_takes_nothing_off_usage(empty, what):
+    seats = join(empty.deploy(CENT, top="budgets: {block_without_credit: true}"))
+    empty.stripe.give_coupon("cus_a", percent_off=100, applies_to={"products": [seats]})
+    if what == "balance":
+        data("credit", "grant", "a", "100", "--id", "pack")
+        use(empty, 30_000, 0)
+        assert empty.balance() == (0, True)
+    else:
+        use(empty, 30_000)
+        empty.stripe.cancel("cus_a")
+        empty.close_month()
+        settle()
+        assert empty.pays() == 30_000
+
+
+@only_prepriced
+def test_another_metered_product_does_not_spend_the_allowance(empty):
+    call = empty.deploy(CENT, "allowance: 100").subscribe("a").stripe.call
+    meter = {"display_name": "Other", "event_name": "other"}
+    meter = call("POST", "/v1/billing/meters", meter | {"default_aggregation": {"formula": "sum"}})
+    recurring = {"interval": "month", "usage_type": "metered", "meter": meter["id"]}
+    product = call("POST", "/v1/products", {"name": "Other"})["id"]
+    price = {"product": product, "currency": "usd", "unit_amount": 1, "recurring": recurring}
+    call(
+        "POST", subscription(empty), {"items": [{"price": call("POST", "/v1/prices", price)["id"]}]}
+    )
+    use(empty, 3000)
+    payload = {"stripe_customer_id": "cus_a", "value": "5000"}
+    call("POST", "/v1/billing/meter_events", {"event_name": "other", "payload": payload})
+    empty.close_month()
+    assert (empty.pays(), settle()["settlements"]) == (5000, [])
+    empty.reconciled()

@@ -108,7 +108,8 @@ class World:
         draft = manifests.draft(
             pricebook.to_plan(catalog),
             schedule,
-            {"api_base": self.box.url, "api_version": version, "meter_id": meter, "plan_id": plan},
+            {"api_base": self.box.url, "api_version": version, "meter_id": meter, "plan_id": plan}
+            | ({"rate_card_id": card} if self.billing == "rate_card" else {}),
             {"api_base": env["CLOUDFLARE_BASE_URL"], "account_id": env["CLOUDFLARE_ACCOUNT_ID"]},
             dict(self.settings),
         )

@@ -181,7 +181,9 @@ class Schedule(Lives):
             unsure = self.unsure()
             for (customer, period), bill in self.bills().items():
                 end = self.books.end(customer, period)
-                begun = self.books.subscribed[customer] < end
+                # A rate card prices no event from before the subscription, or before its rate.
+                rated = [use.priced_at for use in bill.uses if self.books.billing == "rate_card"]
+                begun = max([self.books.subscribed[customer], *rated]) < end
                 if begun and self.now < end + HOUR / 2 and customer not in unsure:
                     self.delivered[customer, period] = bill.uses
 
@@ -365,7 +367,8 @@ class Schedule(Lives):
         if not (owed or self.planted or self.restored or status["in_doubt"]):
             return
         # An invoice that Stripe has not made may still come, for three days.
-        missing = [key for key, each in before.items() if each.owed and not each.paid.invoices]
+        unsettled = (key for key, each in before.items() if each.owed or self.restored)
+        missing = [key for key in unsettled if not before[key].paid.invoices]
         if missing:
             patience = max(self.books.end(*key) for key in missing) + 3 * DAY + HOUR
             self.stack.clock.set(max(self.now, patience))

@@ -140,7 +140,8 @@ class Stack:
         draft = manifests.draft(
             pricebook.to_plan(catalog),
             schedule,
-            {"api_base": url, "api_version": version, "meter_id": meter, "plan_id": plan},
+            {"api_base": url, "api_version": version, "meter_id": meter, "plan_id": plan}
+            | ({"rate_card_id": card} if self.billing == "rate_card" else {}),
             {"api_base": url + PREFIX, "account_id": ACCOUNT_ID},
             dict(self.settings),
         )

@@ -158,7 +158,7 @@ class Bill:
         elsewhere = -sum(entry.amount for entry in extras if entry.kind == "discount") - discount
         for known in *stated, self.records.coupon(self.customer, self.period.end):
             # An amount is shared with the invoice's other lines.
-            coupon = known._replace(amount=max(known.amount - elsewhere, 0))
+            coupon = known._replace(amount=max(known.amount - max(elsewhere, 0), 0))
             if abs(invoiced - discount - coupon.leaves(Decimal(invoiced))) <= rounding:
                 return coupon
         return credit.Coupon(str(Decimal(discount) / invoiced))

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import partial
 from typing import Any, TypeVar
 
 import stripe
@@ -322,7 +323,7 @@ class Reader:
             lines=tuple(usage),
             extras=tuple(extras),
             discount=discount,
-            coupon=self._coupon(raw),
+            coupon=self._coupon(raw, billed),
             credits=_sum(spent),
             free=self._free(raw.customer, period, spent) if spent else 0,
             taxed=itemized,
@@ -337,13 +338,16 @@ class Reader:
             return bool(raw.due_date < self._records.now)
         return bool(raw.attempt_count or not raw.auto_advance)
 
-    def _coupon(self, raw: Any) -> Coupon | None:
-        if not raw.discounts:
+    def _coupon(self, raw: Any, billed: list[dict[str, Any]]) -> Coupon | None:
+        if not (raw.discounts and billed):
             return None
         params: Any = {"expand": ["discounts"]}
         discounts: Any = self._stripe.v1.invoices.retrieve(raw.id, params).discounts
-        coupons = [retrieved(self._stripe.v1.coupons.retrieve, d.source.coupon) for d in discounts]
-        return coupon_of(each.to_dict() for each in coupons if each) if all(coupons) else None
+        retrieve = partial(self._stripe.v1.coupons.retrieve, params={"expand": ["applies_to"]})
+        coupons = [retrieved(retrieve, each.source.coupon) for each in discounts]
+        product = ((billed[0].get("pricing") or {}).get("price_details") or {}).get("product")
+        terms = (each.to_dict() for each in coupons if each)
+        return coupon_of(terms, product) if all(coupons) else None
 
     def _free(self, customer: str, period: Period, spent: list[dict[str, Any]]) -> int:
         if not (grants := self.grants(customer)):

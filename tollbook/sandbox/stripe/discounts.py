@@ -45,7 +45,7 @@ def create_coupon(account: Account, params: Json) -> Json:
 def retrieve_coupon(account: Account, params: Json, id: str) -> Json:
     if not account.get(_COUPON, id)["valid"]:
         raise Refusal("resource_missing", f"No such coupon: '{id}'", 404)
-    return account.objects[id]
+    return account.objects[id] | {"applies_to": None}  # it shows only if it is expanded
 
 
 @route(f"GET {_PATH}", "coupon_list")

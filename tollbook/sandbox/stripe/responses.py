@@ -69,6 +69,8 @@ def _expand(account: Account, node: Any, path: list[str], preview: bool) -> None
             raise invalid("expand", f"{step} cannot be expanded")
         if (node.get("object"), step) == ("customer", "tax"):
             node[step] = taxes.of_customer(account, account.objects[node["id"]])
+        if (node.get("object"), step) == ("coupon", "applies_to"):
+            node[step] = account.objects[node["id"]].get(step)
         node[step] = _looked_up(account, node[step], step, preview)
         _expand(account, node[step], path[1:], preview)
 
