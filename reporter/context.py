@@ -36,12 +36,13 @@ class Services:
     limits: Limits = field(default_factory=Limits)
     clock: Callable[[], float] = time.time  # only its differences count: D1 tells the time
     sleep: Callable[[float], Awaitable[object]] = asyncio.sleep
+    stripe_signing_secret: str | None = field(default=None, repr=False)
 
     def describe(self, error: Exception) -> str:
         expected = type(error).__module__.startswith("reporter.")
         message = str(error) if expected else f"{type(error).__name__}: {error}"
         secrets = self.stripe_key, self.analytics_token, self.webhook_url, self.heartbeat_url
-        for secret in filter(None, secrets):
+        for secret in filter(None, (*secrets, self.stripe_signing_secret)):
             message = message.replace(secret, "[secret]")
         return message[:500]
 

@@ -128,6 +128,7 @@ class Settings(TypedDict):
     queue: bool
     archive_after_days: int | None
     automatic_tax: NotRequired[bool]
+    webhooks: NotRequired[bool]
 
 
 class Manifest(TypedDict):

@@ -1,4 +1,4 @@
-"""One invocation of the reporter: a scheduled run, or a message from the queue.
+"""One invocation of the reporter: a scheduled run, a message from the queue, or Stripe's event.
 
 The path of a unit of usage is `collect`, `charge_usage`, `deliver`. The other steps serve it.
 """
@@ -34,12 +34,14 @@ from reporter.schema import LedgerBusy, migrate
 from reporter.watching import alerts
 from reporter.watching.customers import follow_customers, unasked
 from reporter.watching.daily import check_days
-from reporter.watching.events import poll_events
+from reporter.watching.events import Event, handle_events, poll_events
 from reporter.watching.status import problems, status
 
 Report = dict[str, Any]
 
 RELEASE_PATIENCE = 30 * MINUTE
+# How long the work for a webhook may go on, and so how long a scheduled run waits for it.
+DELIVERY_SECONDS = 20
 _COUNTS = ("read", "charged", "sent", "carried", "refused", "archived")
 _BUSY = {"skipped": "another run is in progress"}
 
@@ -69,6 +71,31 @@ async def consume(manifest: Manifest, services: Services, message: Mapping[str, 
     return await _invoke(manifest, services, work)
 
 
+async def receive(manifest: Manifest, services: Services, event: Event) -> Report:
+    """Act on an event now. If a run is at work, the note of it is left for the next."""
+
+    async def work(run: Run) -> Report:
+        _, urgent = await handle_events(run, [event])
+        if urgent and await run.ledger.acquire(["run"], run.lease_seconds()):
+            try:
+                run.state = await run.ledger.state()
+                await step(run, "notes", read_notes(run, recover=False))
+                if run.may_send and upgraded(run):
+                    await step(run, "customers", follow_customers(run))
+                    await _credit(run, Accounts(run))
+            finally:
+                await run.ledger.release()
+        return {"event": event["id"]}
+
+    return await _invoke(manifest, services, work)
+
+
+async def _credit(run: Run, accounts: Accounts) -> None:
+    await step(run, "balances", update_balances(run, accounts))
+    if sells_packs(run):
+        await step(run, "packs", follow_buyers(run, accounts))
+
+
 async def _steps(run: Run) -> None:
     await asyncio.gather(step(run, "notes", read_notes(run)), step(run, "poll", poll_events(run)))
     await step(run, "doubts", resolve_doubts(run))
@@ -86,9 +113,7 @@ async def _steps(run: Run) -> None:
     if upgraded(run):
         await step(run, "close", close_periods(run, accounts))
         await step(run, "compare", compare_totals(run, accounts))
-        await step(run, "balances", update_balances(run, accounts))
-        if sells_packs(run):
-            await step(run, "packs", follow_buyers(run, accounts))
+        await _credit(run, accounts)
         await step(run, "archive", archive(run))
 
 
@@ -160,8 +185,17 @@ async def _invoke(
     return line | {"ok": not line["errors"]}
 
 
+async def _take_turn(run: Run) -> bool:
+    patience = DELIVERY_SECONDS + 5 if run.settings.get("webhooks") else 0
+    while not await run.ledger.acquire(["run"], run.lease_seconds()):
+        if (patience := patience - 1) < 0:
+            return False
+        await run.services.sleep(1)
+    return True
+
+
 async def _report(run: Run) -> Report:
-    if not await run.ledger.acquire(["run"], run.lease_seconds()):
+    if not await _take_turn(run):
         return _BUSY
     try:
         run.state = await run.ledger.state()

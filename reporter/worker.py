@@ -2,15 +2,17 @@
 
 import json
 from typing import Any
+from urllib.parse import urlsplit
 
 import httpx
 import tollbook_manifest
 from js import JSON, AbortSignal, fetch
-from workers import WorkerEntrypoint
+from workers import Response, WorkerEntrypoint
 
 from reporter.context import Services
 from reporter.database import BoundDatabase
 from reporter.run import Report, consume, report
+from reporter.webhook import Delivery, answer
 
 TIMEOUT_MS = 30_000
 _SET_BY_FETCH = {"host", "content-length", "connection", "accept-encoding"}
@@ -64,6 +66,15 @@ class Default(WorkerEntrypoint):
                 else:
                     message.retry()
 
+    async def fetch(self, request: Any, env: Any = None, ctx: Any = None) -> Response:
+        path = urlsplit(request.url).path
+        delivery = Delivery(request.method, path, request.headers, request.bytes)
+        async with FetchClient() as http:
+            status, line = await answer(_manifest(), _services(self.env, http), delivery)
+        if line:
+            _log(line)
+        return Response(None, status=status)
+
 
 def _manifest() -> Any:
     return json.loads(tollbook_manifest.JSON)
@@ -81,6 +92,7 @@ def _services(env: Any, http: httpx.AsyncClient) -> Services:
         accounts=BoundDatabase(accounts) if accounts else None,
         enqueue=(lambda message: queue.send(json.dumps(message))) if queue else None,
         archive=bucket.put if bucket else None,
+        stripe_signing_secret=getattr(env, "STRIPE_SIGNING_SECRET", None),
     )
 
 

@@ -16,7 +16,9 @@ from reporter.watching.alerts import money, notice, quoted
 from reporter.watching.customers import follow_customers, look_at
 
 BUYERS_A_RUN = 100
-_COUNTER = "tollbook_packs"
+_COUNTER, _RESTORED = "tollbook_packs", "buyers_restored"
+# The `check_at` of a customer who may have bought something that a restored ledger has lost.
+_PERHAPS = 1
 _INVOICE_EVENTS = ("v1.invoice.paid", "v1.invoice.voided", "v1.invoice.payment_failed")
 _RETURN_EVENTS = {
     "v1.charge.refunded": "charges",
@@ -38,13 +40,19 @@ def sells_packs(run: Run) -> bool:
 async def follow_buyers(run: Run, accounts: Accounts) -> None:
     """Grant what was paid, take back what was refunded, and reload low balances."""
     await _check_counter(run)
+    if _RESTORED in run.state:
+        # At every run, because a customer whom the ledger lost may be subscribed again later.
+        await run.ledger.query(
+            f"""INSERT OR IGNORE INTO buyers (customer, check_at)
+                SELECT DISTINCT customer, {_PERHAPS} FROM payers WHERE customer != ''"""
+        )
     rows = await run.ledger.select(
         ("customer",),
         f"""buyers b WHERE iif(check_at IS NOT NULL, check_at <= 0 + ?, below IS NOT NULL
             AND EXISTS ({reloads.SUBSCRIBED.format("b.customer")})
             AND EXISTS (SELECT 1 FROM balances WHERE CAST(balance AS INTEGER) < below
                 AND organization_id IN ({_ORGANIZATIONS.format("b.customer")})))
-            ORDER BY random() LIMIT {BUYERS_A_RUN}""",
+            ORDER BY check_at IS {_PERHAPS}, random() LIMIT {BUYERS_A_RUN}""",
         run.began,
     )
     run.may("packs", len(rows) < BUYERS_A_RUN)
@@ -141,10 +149,9 @@ async def _check_counter(run: Run) -> int:
     ours, theirs = (int(each.get(_COUNTER, 0)) for each in (run.state, await run.stripe.notes()))
     if theirs > ours:
         await run.ledger.query(
-            """INSERT INTO buyers (customer, check_at) SELECT DISTINCT customer, 0 FROM payers
-               WHERE customer != '' ON CONFLICT DO UPDATE SET check_at = 0"""
+            f"UPDATE buyers SET check_at = iif(below IS NULL AND unpaid = '[]', {_PERHAPS}, 0)"
         )
-        await run.remember(**{_COUNTER: str(theirs)})
+        await run.remember(**{_COUNTER: str(theirs), _RESTORED: str(run.began)})
     return max(ours, theirs)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from reporter.context import Run
 from reporter.credit.buyers import PACK_EVENTS, sells_packs, take_hint, unpaid_invoices
 from reporter.delivery.verification import ERROR_EVENTS, take_back
+from reporter.manifest import Plan
 from reporter.periods import DAY, HOUR, from_iso
 from reporter.stripe_api import StripeError
 from reporter.watching.customers import look_at
@@ -27,6 +28,12 @@ _DELETED = "v1.customer.deleted"
 def hint_types(prepriced: bool, packs: bool) -> list[str]:
     own = [t for t in (*_ROUTINE, *_STARTS, *_ENDS) if t.startswith(_V1 if prepriced else _V2)]
     return [_DELETED, *own, *(PACK_EVENTS if packs else ())]
+
+
+def pushed_types(plan: Plan) -> list[str]:
+    """Those worth a webhook. Renewals would all come at once, while a period is being closed."""
+    types = hint_types(plan["billing"] == "prepriced", "packs" in plan)
+    return sorted(set(types) - set(_ROUTINE))
 
 
 async def poll_events(run: Run) -> None:

@@ -136,6 +136,17 @@ def test_a_restored_ledger_finds_a_rule_that_it_forgot(shop):
     assert shop.charged() == [10_000]
 
 
+def test_a_rule_comes_back_with_an_account_that_the_ledger_lost(shop):
+    backup = shop.backup()
+    shop.subscribe("b")
+    data("credit", "reload", "b", "small", "--below", "5", "--monthly-cap", "10")
+    shop.restore(backup)
+    shop.catch_up()
+    data("subscribe", "b", "cus_b")
+    shop.catch_up()
+    assert shop.charged() == [1000]
+
+
 def test_a_process_that_was_overtaken_charges_nothing(shop):
     """Its lease runs out while it waits for Stripe, and the next run reloads."""
 

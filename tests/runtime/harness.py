@@ -53,6 +53,11 @@ class Runtime:
         result: dict[str, Any] = self._ask(now=self._sandbox.clock.now())
         return result
 
+    def post(self, url: str, headers: dict[str, str], body: bytes) -> dict[str, Any]:
+        """Hand the Worker a request. Gives the status, the log lines and what it cost."""
+        request = {"url": url, "method": "POST", "headers": headers, "body": body.decode()}
+        return dict(self._ask(request=request, at=self._sandbox.clock.now()))
+
     def query(self, sql: str, *params: object) -> list[dict[str, Any]]:
         return list(self._ask(binding="LEDGER", sql=sql, params=params)["results"])
 

@@ -185,9 +185,18 @@ async function scheduled(command) {
   return { ...tally, cpu_seconds: (user + system) / 1e6, heap_bytes: pyodide._module.HEAPU8.length };
 }
 
+async function request({ request: { url, ...options }, at }) {
+  now = at;
+  tally = { lines: [], errors: [], queries: 0, messages: 0, dead: 0 };
+  const wrapped = pyodide.pyimport("workers").Request(new globalThis.Request(url, options));
+  const { status } = await worker().fetch(wrapped);
+  return { ...tally, status };
+}
+
 for await (const line of createInterface({ input: process.stdin })) {
   const command = JSON.parse(line);
-  const reply = await (command.now ? scheduled(command) : call(command)).then(
+  const handler = command.now ? scheduled : command.request ? request : call;
+  const reply = await handler(command).then(
     (result) => ({ result }),
     (error) => ({ error: error.message }),
   );

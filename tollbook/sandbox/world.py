@@ -4,7 +4,7 @@ import pickle
 import subprocess
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -21,6 +21,7 @@ from tollbook.sandbox.faults import Faults
 from tollbook.sandbox.runtime.runner import Runner
 from tollbook.sandbox.server import serve
 from tollbook.sandbox.stripe import StripeEmulator, Switches
+from tollbook.sandbox.stripe.destinations import Delivery
 from tollbook.sandbox.transport import Transport
 from tollbook.sandbox.wire import Clock, Request, Response, Service
 
@@ -147,6 +148,13 @@ class Sandbox:
         if deliver:
             self.runner.deliver()
         return line
+
+    def push(self, deliveries: Iterable[Delivery] | None = None) -> list[int]:
+        """Send Stripe's waiting webhooks, or these, to the Workers. Gives each answer's status."""
+        return [
+            self.runner.fetch("POST", each.url, each.headers(self.clock.now()), each.body)
+            for each in (self.stripe.deliveries() if deliveries is None else deliveries)
+        ]
 
     def save(self) -> None:
         if self._lasting:

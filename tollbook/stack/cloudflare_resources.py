@@ -74,6 +74,7 @@ def reporter(
     survey: Survey,
     stores: Storage,
     manifest: Output[Manifest],
+    signing_secret: Output[str] | None = None,
 ) -> Reporter:
     account_id = settings.account_id
     worker = cloudflare.Worker(
@@ -81,7 +82,7 @@ def reporter(
         account_id=account_id,
         name=names.worker,
         observability={"enabled": True, "logs": {"enabled": True, "invocation_logs": True}},
-        subdomain={"enabled": False, "previews_enabled": False},
+        subdomain={"enabled": signing_secret is not None, "previews_enabled": False},
         # Cloudflare refuses to delete a queue that a Worker is still bound to.
         opts=ResourceOptions(
             import_=survey.imports.get("reporter"),
@@ -99,7 +100,7 @@ def reporter(
         compatibility_flags=list(bundle.COMPATIBILITY_FLAGS),
         limits={"cpu_ms": _CPU_MS, "subrequests": _SUBREQUESTS},
         modules=modules,
-        bindings=_bindings(settings, stores),
+        bindings=_bindings(settings, stores, signing_secret),
         opts=ResourceOptions(additional_secret_outputs=["bindings", "modules"]),
     )
     deployment = cloudflare.WorkersDeployment(
@@ -162,7 +163,7 @@ def _modules(manifest: Manifest) -> _Modules:
 
 
 def _bindings(
-    settings: StackSettings, stores: Storage
+    settings: StackSettings, stores: Storage, signing_secret: Output[str] | None
 ) -> list[cloudflare.WorkerVersionBindingArgsDict]:
     bindings: list[cloudflare.WorkerVersionBindingArgsDict] = [
         {"name": "LEDGER", "type": "d1", "id": stores.ledger.id}
@@ -179,6 +180,7 @@ def _bindings(
         ("ANALYTICS_TOKEN", settings.analytics_token),
         ("ALERT_WEBHOOK_URL", settings.alert_webhook_url),
         ("HEARTBEAT_URL", settings.heartbeat_url),
+        ("STRIPE_SIGNING_SECRET", signing_secret),
     ):
         if text:
             bindings.append({"name": name, "type": "secret_text", "text": Output.secret(text)})

@@ -36,14 +36,14 @@ def _run() -> None:
         loading = thread.submit(sdk.preload)
         state = State.read()
         found = survey(settings, names, state)
-        readiness.require_subdomain(found.account)
+        subdomain = readiness.require_subdomain(found.account)
         if doubt := readiness.try_analytics(found.account, settings):
             pulumi.warn(doubt)
         loading.result()
     checks.same_stripe_mode(publishing.was_live(state), settings.live)
     _check(settings, catalogs, found)
     _warn(settings, catalogs, found)
-    _declare(settings, names, catalogs, found)
+    _declare(settings, names, catalogs, found, subdomain)
 
 
 def _settings() -> StackSettings:
@@ -89,7 +89,11 @@ def _warn(settings: StackSettings, catalogs: Sequence[Catalog], found: Survey) -
 
 
 def _declare(
-    settings: StackSettings, names: Names, catalogs: Sequence[Catalog], found: Survey
+    settings: StackSettings,
+    names: Names,
+    catalogs: Sequence[Catalog],
+    found: Survey,
+    subdomain: str,
 ) -> None:
     from tollbook.stack import cloudflare_resources
 
@@ -97,7 +101,12 @@ def _declare(
     stores = cloudflare_resources.storage(settings, names, found)
     bucket = names.bucket if found.archive else None
     manifest = publishing.declare(settings, catalogs, side, stores.ledger.id, bucket)
-    reporter = cloudflare_resources.reporter(settings, names, found, stores, manifest)
+    secret = None
+    if settings.reporter.get("webhooks"):
+        host = f"{names.worker}.{subdomain}.workers.dev"
+        owner = f"{settings.account_id}/{names.worker}"
+        secret = stripe_resources.declare_webhook(catalogs[0], host, owner)
+    reporter = cloudflare_resources.reporter(settings, names, found, stores, manifest, secret)
     if settings.reporter.get("automatic_tax"):
         stripe_resources.declare_tax(catalogs[0].plan, side, reporter.last)
     Shutdown(

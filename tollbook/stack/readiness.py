@@ -13,7 +13,7 @@ _OWN_TOKEN = (
 )
 
 
-def require_subdomain(account: Account) -> None:
+def require_subdomain(account: Account) -> str:
     try:
         found = account.call("GET", "workers/subdomain", "Workers Scripts: Edit")
     except CloudflareError as error:
@@ -24,8 +24,9 @@ def require_subdomain(account: Account) -> None:
         raise TollbookError(
             f"The Cloudflare account {account.id} has no workers.dev subdomain, and Cloudflare "
             "schedules no Worker without one (error 10063). Open Workers & Pages in the dashboard "
-            "once, which creates it. The reporter is not published there."
+            "once, which creates it. The reporter is not published there unless `webhooks` is on."
         )
+    return str(found["subdomain"])
 
 
 def try_analytics(account: Account, settings: StackSettings) -> str | None:

@@ -27,6 +27,7 @@ _READERS: dict[str, Callable[[object], object]] = {
     "rates": values.folder,
     "protect": values.flag,
     "automaticTax": values.flag,
+    "webhooks": values.flag,
     "dataset": values.dataset,
     "columns": values.columns,
     "failedStatuses": values.statuses,
@@ -122,6 +123,8 @@ def parse(config: Mapping[str, object], environ: Mapping[str, str] = os.environ)
         reporter["unlogged"] = unlogged
     if given.get("automaticTax"):
         reporter["automatic_tax"] = True
+    if given.get("webhooks"):
+        reporter["webhooks"] = True
 
     def variable(name: str, reader: Callable[[object], str], default: str = "") -> str:
         """A name in capitals is the environment's; any other is another provider's setting."""

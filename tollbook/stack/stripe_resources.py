@@ -19,6 +19,7 @@ from providers.client import (
     connect,
     explain,
 )
+from providers.event_destination import EventDestination
 from providers.meter import Meter
 from providers.metered_price import MeteredPrice
 from providers.price_list import PriceList
@@ -27,6 +28,9 @@ from providers.rate_card import RateCard
 from providers.release import Release
 from providers.revision import Revision
 from providers.subscribers import tax
+from reporter.watching.events import pushed_types
+from reporter.webhook import PATH
+from tollbook.catalog import pricebook
 from tollbook.catalog.model import Catalog, Plan
 from tollbook.errors import TollbookError
 from tollbook.stack import settings
@@ -52,6 +56,14 @@ def declare(catalog: Catalog) -> StripeSide:
     if catalog.plan.billing == "prepriced":
         return _prepriced(catalog, protected)
     return _rate_card(catalog, protected)
+
+
+def declare_webhook(catalog: Catalog, host: str, owner: str) -> Output[str]:
+    """Returns its signing secret."""
+    url, events = f"https://{host}{PATH}", pushed_types(pricebook.to_plan(catalog))
+    props = {"billing": catalog.plan.billing, "url": url, "events": events, "owner": owner}
+    pulumi.export("webhookUrl", url)
+    return EventDestination("webhook", props).secret
 
 
 def declare_tax(plan: Plan, side: StripeSide, after: list[pulumi.Resource]) -> None:

@@ -109,6 +109,11 @@ class _Body:
         return self._content
 
 
+class _Response:
+    def __init__(self, body: object = None, status: int = 200) -> None:
+        self.status = status
+
+
 class _Bucket:
     def __init__(self, binding: str) -> None:
         self._binding = binding
@@ -198,6 +203,8 @@ async def _invoke(main_module: str, event: Json) -> None:
             # Cloudflare passes None for the handlers' `env` and `ctx`.
             if "messages" in event:
                 await worker.queue(_batch(event, outcomes), None, None)
+            elif "request" in event:
+                outcomes["status"] = (await worker.fetch(_Body(**event["request"]))).status
             else:
                 controller = SimpleNamespace(**event["controller"], noRetry=lambda: None)
                 await worker.scheduled(controller, None, None)
@@ -229,7 +236,7 @@ async def _serve(main_module: str) -> None:
 if __name__ == "__main__":
     bundle, main_file = sys.argv[1:]
     sys.path[:0] = [bundle, f"{bundle}/python_modules"]
-    _install("workers", WorkerEntrypoint=_WorkerEntrypoint, fetch=_fetch)
+    _install("workers", WorkerEntrypoint=_WorkerEntrypoint, Response=_Response, fetch=_fetch)
     _install(
         "js",
         AbortSignal=SimpleNamespace(timeout=lambda milliseconds: milliseconds / 1000),

@@ -1,4 +1,4 @@
-"""Fires a deployed Worker's cron and delivers its queues, on CPython."""
+"""Fires a deployed Worker's cron, and delivers its queues and requests, on CPython."""
 
 import contextlib
 import json
@@ -7,9 +7,11 @@ import sys
 import tempfile
 import threading
 import traceback
+from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from tollbook.errors import TollbookError
 from tollbook.sandbox.cloudflare.account import Account, Message, Queue, Worker
@@ -111,6 +113,17 @@ class Runner:
         if lines := _json_lines(reply["log"]):
             return lines[-1]
         raise WorkerError(f"The Worker printed no log line.\n{reply['error'] or reply['log']}")
+
+    def fetch(self, method: str, url: str, headers: dict[str, str], body: bytes = b"") -> int:
+        """The status of a request to a Worker's address under workers.dev. No socket is used."""
+        suffix = f".{self._account.subdomain}.workers.dev"
+        name, under, rest = (urlsplit(url).hostname or "").partition(suffix)
+        worker = self._account.workers.get(name) if under and not rest else None
+        if not (worker and worker.deployed and worker.record.get("subdomain", {}).get("enabled")):
+            return 404
+        request = {"method": method, "url": url, "headers": headers}
+        reply = self._invoke(worker, {"request": request | {"content": b64encode(body).decode()}})
+        return int(reply["outcomes"].get("status", 500))
 
     def deliver(self) -> list[Json]:
         """Hand each message that is due to its consumer until none is left. Gives the log lines."""

@@ -19,9 +19,9 @@ from tollbook.sandbox.stripe.throttle import RateLimits, Throttle
 from tollbook.sandbox.wire import Clock, Request, Response
 
 _ENDPOINTS = (
-    "cadences credit_notes credits customers discounts event_lists events fees intents "
-    "invoice_calls invoice_items items meters payment_methods payments plan_subscriptions plans "
-    "prices rate_cards subscriptions tax_calls"
+    "cadences credit_notes credits customers destinations discounts event_lists events fees "
+    "intents invoice_calls invoice_items items meters payment_methods payments "
+    "plan_subscriptions plans prices rate_cards subscriptions tax_calls"
 )
 for _module in _ENDPOINTS.split():
     import_module(f"{__package__}.{_module}")

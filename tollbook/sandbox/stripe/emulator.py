@@ -8,6 +8,7 @@ from urllib.parse import urlencode
 from tollbook.sandbox.stripe import (
     collection,
     customers,
+    destinations,
     discounts,
     error_reports,
     payment_methods,
@@ -233,6 +234,11 @@ class StripeEmulator(Api):
             options = {country.lower(): kind if country == "US" else {"type": "standard"}}
             params = {"country": country, "country_options": options, "active_from": "now"}
             self.call("POST", "/v1/tax/registrations", params)
+
+    def deliveries(self) -> list[destinations.Delivery]:
+        """Take the events that are waiting to be sent to webhook endpoints, the oldest first."""
+        with self._lock:
+            return destinations.take_deliveries(self._current())
 
     def events(self, customer: str | None = None) -> list[Event]:
         """The events that count, in order of arrival for each customer."""

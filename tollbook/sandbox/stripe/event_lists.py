@@ -66,7 +66,7 @@ def _thin_type(notice: Notice) -> str:
     return notice.type if notice.type.startswith("v2.") else f"v1.{notice.type}"
 
 
-def _thin(account: Account, notice: Notice) -> Json:
+def thin(account: Account, notice: Notice) -> Json:
     id, kind = notice.subject["id"], notice.subject["object"]
     v2 = kind.startswith("v2.")
     url = f"{'' if v2 else '/v1'}/{kind.replace('.', '/')}s/{id}"
@@ -93,7 +93,7 @@ def list_thin(account: Account, params: Json) -> Listing:
     oldest, types = iso(account.now - feed.KEPT), params.get("types")
     events = [each for each in account.all(THIN_EVENT) if each["created"] >= oldest]
     events += [
-        _thin(account, each)
+        thin(account, each)
         for each in feed.visible(account)
         if types is None or _thin_type(each) in types
     ]
@@ -106,4 +106,4 @@ def list_thin(account: Account, params: Json) -> Listing:
 @route("GET /v2/core/events/{}", f"{THIN_EVENT}_retrieve")
 def retrieve_thin(account: Account, params: Json, id: str) -> Json:
     found = next((each for each in feed.visible(account) if each.thin_id == id), None)
-    return _thin(account, found) if found else account.get(THIN_EVENT, id)
+    return thin(account, found) if found else account.get(THIN_EVENT, id)
