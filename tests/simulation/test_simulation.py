@@ -29,7 +29,8 @@ def test_whole_businesses_pay_what_the_model_says(first):
         ("timing", ["period owed by the customer", "settled"]),
         ("credit", ["spend", "balance", "blocked"]),
         ("refunds", ["take back", "discount", "credit note by hand", "reconcile failed rightly"]),
-        ("lifecycle", ["cancelled: now", "period owed by the customer"]),
+        ("lifecycle", ["cancelled: now", "came back", "billing day", "paused", "trial"]),
+        ("collection", ["uncollected invoice", "invoice that had to be complete"]),
     ],
 )
 def test_each_kind_of_trouble_alone(kind, exercised):
