@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Mapping
 from decimal import Decimal
 from enum import StrEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 from reporter.database import compact
@@ -56,8 +57,8 @@ class Reading(NamedTuple):
         return self.id.rpartition("-")[0]
 
     def usage(self) -> Usage:
-        features = named(self.features)
-        sums, basis = numbers(self.quantities), self.basis.split(",")
+        features = named(self.features) if self.features else ()
+        sums, basis = numbers(self.quantities), _names(self.basis)
         logged = self.provider, self.model, features, self.invalid
         return Usage(*logged, self.requests, sums, basis, self.variant)
 
@@ -141,7 +142,12 @@ def shard(customer: str) -> int:
 
 
 def stored(numbers: Mapping[str, Decimal]) -> str:
-    return compact({name: text(n) for name, n in numbers.items() if n})
+    pairs = [f'{_quoted(name)}:"{text(n)}"' for name, n in numbers.items() if n]
+    return f"{{{','.join(pairs)}}}"
+
+
+_quoted = lru_cache(maxsize=1024)(compact)
+_names = lru_cache(maxsize=64)(lambda basis: tuple(basis.split(",")))
 
 
 def numbers(stored: str) -> dict[str, Decimal]:

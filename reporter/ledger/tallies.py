@@ -38,14 +38,13 @@ class Tally:
 
     def rated(self) -> dict[int, Decimal]:
         """What each span comes to."""
-        releases = sorted(self.spans)
-        spans = [
-            (price, whole(quantity)) for price, quantity in map(self.spans.__getitem__, releases)
-        ]
-        return dict(zip(releases, amounts.rate(spans), strict=True))
+        return dict(zip(sorted(self.spans), self._amounts(), strict=True))
 
     def due(self) -> Decimal:
-        return sum(self.rated().values(), self.adjusted)
+        return sum(self._amounts(), self.adjusted)
+
+    def _amounts(self) -> list[Decimal]:
+        return amounts.rate([(price, whole(n)) for _, (price, n) in sorted(self.spans.items())])
 
     def columns(self) -> tuple[str, str, str]:
         spans = [(at, text(quantity), price) for at, (price, quantity) in self.spans.items()]
