@@ -424,8 +424,7 @@ class Schedule(Lives):
             stamps += [self.changed_at] + [until for _, until in books.waits.values()]
             ends = (books.period(customer, max(stamps))[1] for customer in books.subscribed)
             invoiced = max(ends) + stack.stripe.switches.grace + MINUTE
-            if self.left or self.interrupted:
-                invoiced += 15 * MINUTE  # the reporter waits that long for a leaver's last invoice
+            invoiced += 15 * MINUTE  # the product waits that long for one that is missing
             if self.now >= max(moment, invoiced) and not self._waiting():
                 return
             stack.clock.set(max(moment, invoiced, self.now + 2 * HOUR))

@@ -15,7 +15,7 @@ from reporter.run import prepare
 from tollbook.accounts.credits import customer_of
 from tollbook.books.adjust.work import Work
 from tollbook.books.bill import bill_of
-from tollbook.books.invoices import Reader
+from tollbook.books.reader import Reader
 from tollbook.books.records import Records, records_of
 from tollbook.catalog.faults import quoted
 from tollbook.deployment import Deployment

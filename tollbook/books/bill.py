@@ -14,10 +14,11 @@ from reporter.rating import credit
 from reporter.rating.amounts import whole
 from reporter.subscriptions import GONE, stretch_at
 from tollbook.books import piles
-from tollbook.books.invoices import Invoice, Reader, UsageLine
+from tollbook.books.invoices import Invoice, UsageLine
 from tollbook.books.modes import Key, terms
 from tollbook.books.period import Period
 from tollbook.books.piles import Own, Pile
+from tollbook.books.reader import Reader
 from tollbook.books.records import Records
 from tollbook.catalog import money, pricing
 from tollbook.catalog.model import Item

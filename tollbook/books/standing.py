@@ -10,9 +10,10 @@ from functools import cached_property
 from reporter.ledger.rows import Status
 from reporter.rating.credit import apply_credit
 from tollbook.books.bill import Bill, bill_of
-from tollbook.books.invoices import CreditNote, Invoice, Reader, Settled
+from tollbook.books.invoices import CreditNote, Invoice, Settled
 from tollbook.books.period import Period
 from tollbook.books.piles import Pile
+from tollbook.books.reader import Reader
 
 # The `reason` of an adjustment to a charge that no event carried.
 UNBILLED = "unbilled"

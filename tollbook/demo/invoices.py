@@ -7,10 +7,11 @@ from decimal import Decimal
 
 from tollbook.books import figures, piles
 from tollbook.books.bill import Bill, bills
-from tollbook.books.invoices import Entry, Reader
+from tollbook.books.invoices import Entry
 from tollbook.books.modes import terms
 from tollbook.books.period import Period
 from tollbook.books.piles import Pile
+from tollbook.books.reader import Reader
 from tollbook.books.records import records_of
 from tollbook.catalog import Item
 from tollbook.deployment import Deployment

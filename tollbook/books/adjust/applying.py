@@ -24,8 +24,8 @@ from tollbook.books.adjust.selection import Request, Selection, select
 from tollbook.books.adjust.settling import Settlement
 from tollbook.books.adjust.work import Busy, Work
 from tollbook.books.bill import bill_of
-from tollbook.books.invoices import Reader
 from tollbook.books.period import Period
+from tollbook.books.reader import Reader
 from tollbook.books.records import Records
 from tollbook.books.standing import Standing
 from tollbook.books.statement.statement import payers

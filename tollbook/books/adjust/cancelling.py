@@ -8,8 +8,8 @@ from providers.client import once
 from reporter.ledger.rows import Charge, Status
 from reporter.periods import MINUTE
 from tollbook.books.adjust.work import Work
-from tollbook.books.invoices import Reader
 from tollbook.books.period import minute
+from tollbook.books.reader import Reader
 from tollbook.books.records import Records
 from tollbook.errors import TollbookError
 

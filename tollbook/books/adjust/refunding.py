@@ -12,7 +12,8 @@ from reporter.credit.packs import DISCOUNT
 from reporter.rating.amounts import whole
 from tollbook.accounts.credits import pack_terms
 from tollbook.books.bill import Bill
-from tollbook.books.invoices import BATCH, USAGE, Invoice, Reader, before_tax
+from tollbook.books.invoices import Invoice
+from tollbook.books.reader import BATCH, USAGE, Reader, before_tax
 
 _STRIPES_REASONS = {
     "duplicate": "duplicate",

@@ -15,8 +15,8 @@ from tollbook.books.adjust import refunding
 from tollbook.books.adjust.selection import Request
 from tollbook.books.adjust.work import Work
 from tollbook.books.bill import Bill, bills, bills_of
-from tollbook.books.invoices import Reader
 from tollbook.books.period import Period, minute
+from tollbook.books.reader import Reader
 from tollbook.books.records import Records
 from tollbook.books.standing import Standing
 from tollbook.books.statement.statement import payers

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from tollbook.books import bill, piles
 from tollbook.books.figures import ZERO
-from tollbook.books.invoices import Reader
 from tollbook.books.period import Period, minute
+from tollbook.books.reader import Reader
 from tollbook.books.reconcile import collecting, provider_costs
 from tollbook.books.reconcile.differences import CAUSES, SOURCES, Difference, Differences
 from tollbook.books.reconcile.stripe_check import StripeCheck
