@@ -26,6 +26,7 @@ SHARES = {
     "daily": 0.97,
     "balances": 0.99,
     "packs": 0.9,
+    "customer_alerts": 0.99,
 }
 
 

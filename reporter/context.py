@@ -37,12 +37,15 @@ class Services:
     clock: Callable[[], float] = time.time  # only its differences count: D1 tells the time
     sleep: Callable[[float], Awaitable[object]] = asyncio.sleep
     stripe_signing_secret: str | None = field(default=None, repr=False)
+    customer_alert_url: str | None = field(default=None, repr=False)
+    customer_alert_secret: str | None = field(default=None, repr=False)
 
     def describe(self, error: Exception) -> str:
         expected = type(error).__module__.startswith("reporter.")
         message = str(error) if expected else f"{type(error).__name__}: {error}"
         secrets = self.stripe_key, self.analytics_token, self.webhook_url, self.heartbeat_url
-        for secret in filter(None, (*secrets, self.stripe_signing_secret)):
+        optional = self.stripe_signing_secret, self.customer_alert_url, self.customer_alert_secret
+        for secret in filter(None, (*secrets, *optional)):
             message = message.replace(secret, "[secret]")
         return message[:500]
 

@@ -61,6 +61,7 @@ class Budgets(TypedDict):
     default: str | None
     organizations: dict[str, str]
     block_without_credit: bool
+    low_balance: NotRequired[str]
 
 
 class PackTerms(TypedDict):
@@ -129,6 +130,7 @@ class Settings(TypedDict):
     archive_after_days: int | None
     automatic_tax: NotRequired[bool]
     webhooks: NotRequired[bool]
+    customer_alerts: NotRequired[bool]
 
 
 class Manifest(TypedDict):

@@ -32,6 +32,7 @@ from reporter.rating.amounts import EXACT
 from reporter.reading.collect import collect
 from reporter.schema import LedgerBusy, migrate
 from reporter.watching import alerts
+from reporter.watching.customer_alerts import send_customer_alerts
 from reporter.watching.customers import follow_customers, unasked
 from reporter.watching.daily import check_days
 from reporter.watching.events import Event, handle_events, poll_events
@@ -115,6 +116,7 @@ async def _steps(run: Run) -> None:
         await step(run, "compare", compare_totals(run, accounts))
         await _credit(run, accounts)
         await step(run, "archive", archive(run))
+    await step(run, "customer_alerts", send_customer_alerts(run))
 
 
 async def prepare(run: Run, *, until_now: bool = False) -> Accounts:

@@ -93,6 +93,8 @@ def _services(env: Any, http: httpx.AsyncClient) -> Services:
         enqueue=(lambda message: queue.send(json.dumps(message))) if queue else None,
         archive=bucket.put if bucket else None,
         stripe_signing_secret=getattr(env, "STRIPE_SIGNING_SECRET", None),
+        customer_alert_url=getattr(env, "CUSTOMER_ALERT_URL", None),
+        customer_alert_secret=getattr(env, "CUSTOMER_ALERT_SECRET", None),
     )
 
 

@@ -14,13 +14,14 @@ from reporter.context import Run
 from reporter.credit.packs import INVOICED_WITHIN, read_credit
 from reporter.ledger.store import PAGE
 from reporter.ledger.tallies import Period
-from reporter.periods import DAY
+from reporter.periods import DAY, iso
 from reporter.rating.amounts import text
 from reporter.rating.credit import Pack, apply_credit, draw
 from reporter.rating.parts import ZERO
 from reporter.stripe_api import StripeError
 from reporter.subscriptions import Subscription
 from reporter.watching.alerts import money, notice, quoted
+from reporter.watching.customer_alerts import CustomerAlert, tell
 from reporter.watching.customers import look_at
 
 BUDGET_MARKS = (100, 80, 50)
@@ -28,11 +29,11 @@ SPIKE_DAYS = 14
 # In major units a day: below this, a jump is not worth an alert.
 SPIKE_FLOOR = 10
 
-_STALE = f"""WITH stale AS (SELECT organization_id AS name, stale, blocked,
+_STALE = f"""WITH stale AS (SELECT organization_id AS name, stale, blocked, balance, updated_at,
         coalesce((SELECT customer FROM payers WHERE organization = organization_id
             ORDER BY since DESC LIMIT 1), '') AS payer
         FROM balances WHERE stale > 0 AND organization_id > ?1 ORDER BY 1 LIMIT {PAGE})
-    SELECT name, stale, blocked, payer, coalesce(c.packs, '{{}}') AS packs,
+    SELECT name, stale, blocked, balance, updated_at, payer, coalesce(c.packs, '{{}}') AS packs,
         coalesce(c.invoiced, '[]') AS invoiced,
         (SELECT json_group_array(json_array(day, amount_e4)) FROM spend
             WHERE organization = name AND day >= 0 + ?2) AS days,
@@ -69,11 +70,13 @@ async def update_balances(run: Run, accounts: Accounts) -> None:
         await book.load_periods((row["payer"], run.began) for row in rows)
         await book.load_bounded(each for row in rows for each in json.loads(row["ended"]))
         findings: dict[str, str] = {}
+        alerts: dict[str, CustomerAlert] = {}
         broke: list[str] = []
-        updates = [_update(run, accounts, book, row, findings, broke) for row in rows]
+        updates = [_update(run, accounts, book, row, findings, alerts, broke) for row in rows]
         # Stripe tells of neither a new coupon nor a grant that was made by hand.
         await look_at(run, broke)
         await notice(run, findings)
+        await tell(run, alerts)
         await run.ledger.fenced(
             """UPDATE balances SET stale = max(stale - (j.value ->> 1), 0), spend = j.value ->> 2,
                budget = j.value ->> 3, balance = j.value ->> 4, blocked = j.value ->> 5,
@@ -93,6 +96,7 @@ def _update(
     book: Book,
     row: dict[str, Any],
     findings: dict[str, str],
+    alerts: dict[str, CustomerAlert],
     broke: list[str],
 ) -> tuple[object, ...]:
     name, customer, budgets = row["name"], row["payer"], run.plan["budgets"]
@@ -106,18 +110,15 @@ def _update(
     balance = max(_balance(held, json.loads(row["invoiced"]), earlier, now), ZERO)
     budget = budgets["organizations"].get(name, budgets["default"])
     over = budget is not None and spent >= Decimal(budget)
-    if budget is not None and spent > 0:
-        mark = next((m for m in BUDGET_MARKS if spent * 100 >= Decimal(budget) * m), None)
-        if mark:
-            findings[f"budget:{name}:{now.start}:{budget}:{mark}"] = (
-                f"{quoted(name)} has reached {mark}% of its budget: {money(run, spent)} of "
-                f"{money(run, Decimal(budget))}.{' It is now blocked.' if over else ''}"
-            )
     findings |= _spike(run, name, days)
     empty = budgets["block_without_credit"] and balance <= 0
     if empty and not row["blocked"]:
         broke.append(customer)
     blocked = over or empty or _is_out(run, accounts.history(customer))
+    about = {"organization": name, "customer": customer, "blocked": blocked}
+    if budget is not None and spent > 0:
+        alerts |= _budget_alert(run, about, now, spent, budget)
+    alerts |= _balance_alert(run, about, row, balance)
     return (
         name,
         row["stale"],
@@ -128,6 +129,35 @@ def _update(
         now.start,
         now.until,
     )
+
+
+def _budget_alert(
+    run: Run, about: dict[str, Any], now: Period, spent: Decimal, budget: str
+) -> dict[str, CustomerAlert]:
+    name, limit = about["organization"], Decimal(budget)
+    mark = next((each for each in BUDGET_MARKS if spent * 100 >= limit * each), None)
+    if not mark:
+        return {}
+    message = (
+        f"{quoted(name)} has reached {mark}% of its budget: {money(run, spent)} of "
+        f"{money(run, limit)}.{' It is now blocked.' if spent >= limit else ''}"
+    )
+    data = {"percent": mark, "spend": text(spent), "budget": budget, "period_end": iso(now.until)}
+    cause = f"budget:{name}:{now.start}:{budget}:{mark}"
+    return {cause: CustomerAlert("budget.reached", message, about | data)}
+
+
+def _balance_alert(
+    run: Run, about: dict[str, Any], before: dict[str, Any], balance: Decimal
+) -> dict[str, CustomerAlert]:
+    """Each time that it falls below the mark, and so never for one who has had no credit."""
+    name, low = about["organization"], run.plan["budgets"].get("low_balance")
+    if low is None or not balance < Decimal(low) <= Decimal(before["balance"]):
+        return {}
+    message = f"{quoted(name)} has {money(run, balance)} of credit left."
+    data = {"balance": text(balance), "low_balance": low}
+    cause = f"low:{name}:{before['updated_at']}"
+    return {cause: CustomerAlert("balance.low", message, about | data)}
 
 
 def _is_out(run: Run, history: list[Subscription]) -> bool:

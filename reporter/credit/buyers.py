@@ -13,6 +13,7 @@ from reporter.credit.purchases import Overtaken, Purchase, discard_drafts, purch
 from reporter.credit.reloads import Hold
 from reporter.stripe_api import StripeError
 from reporter.watching.alerts import money, notice, quoted
+from reporter.watching.customer_alerts import CustomerAlert, tell
 from reporter.watching.customers import follow_customers, look_at
 
 BUYERS_A_RUN = 100
@@ -86,9 +87,7 @@ async def _follow(run: Run, customer: str) -> None:
         hold = await reloads.reload(run, customer, rule, known, partial(expect, run, customer))
         await match_grants(run, customer, [p for p in known if p.paid_at and p.id not in paid])
     if hold and hold.about:
-        names = ", ".join(await organizations(run, customer))
-        cause = f"reload:{customer}:{hold.reason}:{hold.about}"
-        await notice(run, {cause: f"{quoted(names)} ({customer}): {hold.message}"})
+        await _alert(run, customer, hold)
     await await_payments(run, customer, known)
     await look_at(run, [customer])
     await run.ledger.fenced(
@@ -122,9 +121,13 @@ async def settle(run: Run, customer: str) -> list[Purchase]:
     return [each for each in known if each.status != "draft"]
 
 
-async def organizations(run: Run, customer: str) -> list[str]:
+async def _alert(run: Run, customer: str, hold: Hold) -> None:
     rows = await run.ledger.query(_ORGANIZATIONS.format("?"), customer)
-    return sorted(row["organization"] for row in rows)
+    names = sorted(row["organization"] for row in rows)
+    message = f"{quoted(', '.join(names))} ({customer}): {hold.message}"
+    data = {"organizations": names, "customer": customer, "reason": hold.reason}
+    alert = CustomerAlert("reload.failed", message, data | {"link": hold.link or None})
+    await tell(run, {f"reload:{customer}:{hold.reason}:{hold.about}": alert})
 
 
 async def _mark(run: Run, customer: str) -> None:

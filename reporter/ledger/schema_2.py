@@ -112,6 +112,12 @@ STATEMENTS = (
         unpaid TEXT NOT NULL DEFAULT '[]',
         hold TEXT,
         check_at INTEGER) STRICT, WITHOUT ROWID""",
+    """CREATE TABLE IF NOT EXISTS customer_alerts (
+        id TEXT PRIMARY KEY,
+        body TEXT NOT NULL,
+        raised_at INTEGER NOT NULL,
+        attempts INTEGER NOT NULL DEFAULT 0,
+        sent_at INTEGER) STRICT""",
     "CREATE INDEX IF NOT EXISTS charges_owed ON charges (customer) WHERE status = 'applying'",
     "CREATE INDEX IF NOT EXISTS accounts_customer ON billing_accounts (stripe_customer_id)",
     "ALTER TABLE readings ADD COLUMN points INTEGER",

@@ -1,5 +1,7 @@
 """An office whose plan sells packs. A token costs a cent."""
 
+import json
+
 from tests.books.office import Office, data
 from tollbook.sandbox.cloudflare.d1 import D1
 
@@ -36,7 +38,9 @@ class Shop(Office):
         self.catch_up()
 
     def said(self, words):
-        return [alert for alert in self.alerts() if words in alert]
+        """The lines in the seller's own alerts that have these words."""
+        posts = (json.loads(each.body) for each in self.box.webhooks if "alerts" in each.path)
+        return [line for post in posts for line in post["text"].splitlines() if words in line]
 
     def backup(self):
         return self.d1.connection.serialize()

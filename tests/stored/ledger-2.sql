@@ -20,6 +20,7 @@ INSERT INTO "combinations" VALUES('cus_a','acme','chat');
 INSERT INTO "combinations" VALUES('cus_a','acme','gpu');
 CREATE TABLE coupons ( customer TEXT NOT NULL, since INTEGER NOT NULL, terms TEXT NOT NULL, PRIMARY KEY (customer, since)) STRICT, WITHOUT ROWID;
 CREATE TABLE credits ( id TEXT PRIMARY KEY, organization TEXT NOT NULL, amount INTEGER NOT NULL, effective_at INTEGER NOT NULL, expires_at INTEGER, stripe_grant_id TEXT NOT NULL) STRICT;
+CREATE TABLE customer_alerts ( id TEXT PRIMARY KEY, body TEXT NOT NULL, raised_at INTEGER NOT NULL, attempts INTEGER NOT NULL DEFAULT 0, sent_at INTEGER) STRICT;
 CREATE TABLE customers ( customer TEXT PRIMARY KEY, packs TEXT NOT NULL DEFAULT '{}', read_at INTEGER NOT NULL DEFAULT 0, invoiced TEXT NOT NULL DEFAULT '[]', check_at INTEGER) STRICT, WITHOUT ROWID;
 INSERT INTO "customers" VALUES('cus_a','{}',1793578800,'[]',NULL);
 CREATE TABLE leases ( name TEXT PRIMARY KEY, owner TEXT NOT NULL, expires_at INTEGER NOT NULL) STRICT;

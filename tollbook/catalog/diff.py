@@ -134,6 +134,7 @@ def _plan_facts(plan: Plan) -> dict[str, str]:
         "default budget": "none" if budgets.default is None else terms.money(budgets.default),
         **{f"budget of {name}": terms.money(sum_) for name, sum_ in budgets.organizations.items()},
         "block customers without credit": "yes" if budgets.block_without_credit else "no",
+        "low balance alert": terms.money(budgets.low_balance) if budgets.low_balance else "none",
         **{
             f"pack {name}": f"{terms.money(pack.price)} for {terms.money(pack.credit)} of credit"
             + (f", expiring after {pack.expires}" if pack.expires else "")

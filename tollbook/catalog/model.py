@@ -113,6 +113,7 @@ class Budgets:
     default: Decimal | None = None  # spend per period, for organizations not named
     organizations: Mapping[str, Decimal] = field(default_factory=dict)
     block_without_credit: bool = False
+    low_balance: Decimal | None = None  # a balance that falls below it raises an alert
 
 
 @dataclass(frozen=True)

@@ -54,9 +54,13 @@ def read(root: Map, faults: Faults) -> PlanFile:
             amount(budgets, "default"),
             {str(org): amount(named, org) or Decimal(0) for org in sorted(named)},
             bool(block) and schema.boolean(block),
+            amount(budgets, "low_balance"),
         ),
         guards=_guards(root.section("guards"), stated, faults),
     )
+    if compiled.budgets.low_balance == 0:
+        rule = "no balance is below zero: for credit that is used up, write the smallest amount"
+        faults.add(budgets["low_balance"].place, f"low_balance: {rule}")
     rates = {
         faults.read("exchange_rates", code, units.parse_currency) or "": (
             faults.read(code, rate, _exchange_rate) or Decimal(1)

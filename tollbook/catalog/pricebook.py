@@ -43,6 +43,8 @@ def to_plan(catalog: Catalog) -> manifest.Plan:
             "block_without_credit": budgets.block_without_credit,
         },
     }
+    if budgets.low_balance:
+        data["budgets"]["low_balance"] = plain(budgets.low_balance)
     if plan.packs:
         data["packs"] = {
             name: {"price": plain(p.price), "credit": plain(p.credit), "expires": p.expires}
@@ -112,6 +114,7 @@ def from_manifest(plan: manifest.Plan, prices: manifest.Prices) -> Catalog:
                 None if budgets["default"] is None else Decimal(budgets["default"]),
                 {org: Decimal(limit) for org, limit in budgets["organizations"].items()},
                 budgets["block_without_credit"],
+                Decimal(budgets["low_balance"]) if "low_balance" in budgets else None,
             ),
             packs={
                 name: Pack(Decimal(each["price"]), Decimal(each["credit"]), each["expires"])

@@ -37,7 +37,11 @@ def run(args: argparse.Namespace) -> int:
     with deployment.Deployment.open(args.stack) as deployed:
         manifest, settings = deployed.manifest, deployed.settings
         services = replace(
-            deployed.services(), webhook_url=settings.alert_webhook_url, limits=LIMITS
+            deployed.services(),
+            webhook_url=settings.alert_webhook_url,
+            customer_alert_url=settings.customer_alert_url,
+            customer_alert_secret=settings.customer_alert_secret,
+            limits=LIMITS,
         )
         if args.dry_run:
             line = deployed.run(rehearse(manifest, replace(services, webhook_url=None)))

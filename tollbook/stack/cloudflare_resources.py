@@ -180,6 +180,8 @@ def _bindings(
         ("ANALYTICS_TOKEN", settings.analytics_token),
         ("ALERT_WEBHOOK_URL", settings.alert_webhook_url),
         ("HEARTBEAT_URL", settings.heartbeat_url),
+        ("CUSTOMER_ALERT_URL", settings.customer_alert_url),
+        ("CUSTOMER_ALERT_SECRET", settings.customer_alert_secret),
         ("STRIPE_SIGNING_SECRET", signing_secret),
     ):
         if text:

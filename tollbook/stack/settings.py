@@ -14,8 +14,8 @@ from tollbook.stack import values
 NAMESPACE = "tollbook:"
 CLOUDFLARE_TOKEN = "cloudflare:apiToken"
 ANALYTICS_VARIABLE = "CLOUDFLARE_ANALYTICS_TOKEN"
-KEYS = ("stripeApiKey", "analyticsToken")
-_UNPRINTABLE = (*KEYS, "alertWebhookUrl", "heartbeatUrl")
+KEYS = ("stripeApiKey", "analyticsToken", "customerAlertSecret")
+_UNPRINTABLE = (*KEYS, "alertWebhookUrl", "heartbeatUrl", "customerAlertUrl")
 
 _READERS: dict[str, Callable[[object], object]] = {
     "stripeApiKey": values.token,
@@ -24,6 +24,8 @@ _READERS: dict[str, Callable[[object], object]] = {
     "analyticsToken": values.token,
     "alertWebhookUrl": values.url,
     "heartbeatUrl": values.url,
+    "customerAlertUrl": values.url,
+    "customerAlertSecret": values.signing_secret,
     "rates": values.folder,
     "protect": values.flag,
     "automaticTax": values.flag,
@@ -90,6 +92,8 @@ class StackSettings:
     analytics_token: str = field(repr=False)
     alert_webhook_url: str | None = field(repr=False)
     heartbeat_url: str | None = field(repr=False)
+    customer_alert_url: str | None = field(default=None, repr=False)
+    customer_alert_secret: str | None = field(default=None, repr=False)
 
     def missing(self) -> list[str]:
         """A sentence for each credential that `pulumi up` needs and does not have."""
@@ -125,6 +129,8 @@ def parse(config: Mapping[str, object], environ: Mapping[str, str] = os.environ)
         reporter["automatic_tax"] = True
     if given.get("webhooks"):
         reporter["webhooks"] = True
+    if given.get("customerAlertUrl"):
+        reporter["customer_alerts"] = True
 
     def variable(name: str, reader: Callable[[object], str], default: str = "") -> str:
         """A name in capitals is the environment's; any other is another provider's setting."""
@@ -156,6 +162,8 @@ def parse(config: Mapping[str, object], environ: Mapping[str, str] = os.environ)
         or variable(ANALYTICS_VARIABLE, values.token, token),
         alert_webhook_url=given.get("alertWebhookUrl"),
         heartbeat_url=given.get("heartbeatUrl"),
+        customer_alert_url=given.get("customerAlertUrl"),
+        customer_alert_secret=given.get("customerAlertSecret"),
     )
 
 
@@ -169,7 +177,8 @@ def changed(deployed: Settings, settings: StackSettings) -> list[str]:
     old: dict[str, object] = dict(deployed)
     new: dict[str, object] = dict(settings.reporter)
     names = (name for name in new | old if old.get(name) != new.get(name))
-    return sorted({"columns" if name == "unlogged" else values.camel(name) for name in names})
+    written = {"unlogged": "columns", "customer_alerts": "customerAlertUrl"}
+    return sorted({written.get(name) or values.camel(name) for name in names})
 
 
 def _read(config: Mapping[str, object]) -> dict[str, Any]:
@@ -187,6 +196,11 @@ def _read(config: Mapping[str, object]) -> dict[str, Any]:
         except ValueError as rule:
             shown = "" if name in _UNPRINTABLE else f" (it is {str(value)[:200]!r})"
             faults.append(f"{key} {rule}{shown}")
+    if "customerAlertUrl" in given and f"{NAMESPACE}customerAlertSecret" not in config:
+        faults.append(
+            f"{NAMESPACE}customerAlertUrl needs a secret to sign with: run `pulumi config set "
+            f"--secret {NAMESPACE}customerAlertSecret`"
+        )
     if faults:
         lines = "".join(f"\n  {fault}" for fault in faults)
         raise SettingsError(

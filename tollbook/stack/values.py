@@ -64,6 +64,12 @@ token = matching(r"[!-~]+", "the key alone, with no spaces or line ends")
 folder = matching(r".+", "the path of a folder")
 
 
+def signing_secret(value: object) -> str:
+    if not re.fullmatch(r"[!-~]{24,500}", str(value)):
+        raise ValueError("must be 24 to 500 characters without spaces: try `openssl rand -hex 32`")
+    return str(value)
+
+
 def url(value: object) -> str:
     parts = urlsplit(str(value))
     if parts.scheme not in ("http", "https") or not parts.hostname or re.search(r"\s", str(value)):

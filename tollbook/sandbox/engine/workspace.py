@@ -23,6 +23,7 @@ STACK = "dev"
 # These say where a real stack lives and whom it calls, so the sandbox never takes them over.
 _REAL_SETTINGS = {
     "stripeApiKey", "live", "accountId", "analyticsToken", "alertWebhookUrl", "heartbeatUrl",
+    "customerAlertUrl", "customerAlertSecret",
 }  # fmt: skip
 
 
