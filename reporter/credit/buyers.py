@@ -11,7 +11,7 @@ from reporter.credit.balances import update_balances
 from reporter.credit.granting import credit_due, match_grants
 from reporter.credit.purchases import Overtaken, Purchase, discard_drafts, purchases
 from reporter.credit.reloads import Hold
-from reporter.stripe_api import StripeError
+from reporter.stripe_api import NoSuchCustomer, StripeError
 from reporter.watching.alerts import money, notice, quoted
 from reporter.watching.customer_alerts import CustomerAlert, tell
 from reporter.watching.customers import follow_customers, look_at
@@ -64,6 +64,8 @@ async def follow_buyers(run: Run, accounts: Accounts) -> None:
         try:
             await _follow(run, customer)
             followed.append(customer)
+        except NoSuchCustomer:
+            await run.ledger.query("REPLACE INTO buyers (customer) VALUES (?)", customer)
         except (StripeError, Overtaken) as error:
             run.fail("packs", error, f"The packs of {customer} wait for the next run: ")
     await show_credit(run, accounts, followed)
@@ -83,9 +85,10 @@ async def _follow(run: Run, customer: str) -> None:
     if rule and not run.may_send:
         hold = Hold("waiting", "Reloads wait until the reporter may send again.", run.began)
     elif rule:
-        paid = [each.id for each in known if each.status == "paid"]
+        paid = sum(each.status == "paid" for each in known)
         hold = await reloads.reload(run, customer, rule, known, partial(expect, run, customer))
-        await match_grants(run, customer, [p for p in known if p.paid_at and p.id not in paid])
+        if sum(each.status == "paid" for each in known) > paid:
+            known = await settle(run, customer)
     if hold and hold.about:
         await _alert(run, customer, hold)
     await await_payments(run, customer, known)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from reporter.context import Run
-from reporter.credit.collecting import collection
+from reporter.credit.collecting import Collection, collection
 from reporter.credit.packs import MOST_GRANTS, unused_grants
 from reporter.periods import HOUR, later
 from reporter.stripe_api import Refused
@@ -16,6 +16,7 @@ _INVOICES = "/v1/invoices"
 _SELLER, _PACK, _ORDER = "tollbook_sold_for", "tollbook_pack", "tollbook_order"
 _PRICE, _CREDIT, _EXPIRES = "tollbook_price", "tollbook_credit_amount", "tollbook_expires"
 _FAILED, _KEPT = "tollbook_failed", "tollbook_kept"
+_CARD = "default_payment_method"
 # Places among a customer's grants that are left for allowances and corrections.
 _SPARE_GRANTS = 4
 
@@ -128,6 +129,9 @@ class Purchase:
     async def charge(self, run: Run) -> None:
         """Try the customer's card once. Stripe takes an invoice's money only once."""
         count = self.failed[0] + 1
+        if count > 1 and (how := await _collection(run, self.invoice["customer"])):
+            # The subscription may have been given another card since the invoice was made.
+            await self._act(run, "", {_CARD: how.invoice.get(_CARD, "")})
         # Stripe replays a decline under its key, and a fault of its own too: hence the hour.
         key = f"tollbook-pay-{self.id}-{count}-{run.now() // HOUR}"
         with suppress(Refused):
@@ -154,8 +158,7 @@ async def sell(
     A draft bills nothing and is never taken up again. Of two processes that get this far, at least
     one sees the other's invoice, and either deletes that draft or gives way.
     """
-    running = (await run.stripe.subscriptions(customer)).subscriptions[-1:]
-    if not running or running[0].until is not None:
+    if not (how := await _collection(run, customer)):
         raise NotSold(f"{customer} has no active subscription, so it could not spend the credit")
     promised = sum(each.unpaid for each in known)
     if await unused_grants(run, customer) + promised + _SPARE_GRANTS >= MOST_GRANTS:
@@ -163,7 +166,33 @@ async def sell(
             f"{customer} is near Stripe's limit of {MOST_GRANTS} unused credit grants, until its "
             "next invoice uses some up"
         )
-    terms, how = run.plan["packs"][pack], await collection(run, str(running[0].stripe_id))
+    try:
+        made = await _draft(run, customer, how, pack, count, order)
+        others = [each for each in await purchases(run, customer) if each.id != made.id]
+        if _issued(others) != _issued(known):
+            await discard_drafts(run, [made])
+            raise Overtaken(f"{customer} was invoiced for a pack meanwhile.")
+        await discard_drafts(run, others)
+        # Stripe sends an invoice and its reminders. It must not retry a card by itself.
+        finalize = f"{_INVOICES}/{made.id}/finalize"
+        return Purchase(await run.stripe.post(finalize, {"auto_advance": made.is_sent}))
+    except Refused as refusal:
+        await discard_drafts(run, await purchases(run, customer))
+        raise NotSold(str(refusal)) from None
+
+
+async def _collection(run: Run, customer: str) -> Collection | None:
+    """None without an active subscription."""
+    for latest in (await run.stripe.subscriptions(customer)).subscriptions[-1:]:
+        if latest.until is None and latest.stripe_id:
+            return await collection(run, latest.stripe_id)
+    return None
+
+
+async def _draft(
+    run: Run, customer: str, how: Collection, pack: str, count: int, order: str
+) -> Purchase:
+    terms = run.plan["packs"][pack]
     price, credit = int(terms["price"]) * count, int(terms["credit"]) * count
     marks = {_SELLER: run.manifest["stripe"]["plan_id"], _PACK: pack, _ORDER: order}
     marks |= {_PRICE: str(price), _CREDIT: str(credit), _EXPIRES: terms["expires"] or ""}
@@ -183,14 +212,7 @@ async def sell(
         "description": f"{money(run, credit)} of credit for {run.plan['display_name']} ({packs})",
     }
     await run.stripe.post("/v1/invoiceitems", how.item | whose | item)
-    others = [each for each in await purchases(run, customer) if each.id != made.id]
-    if _issued(others) != _issued(known):
-        await discard_drafts(run, [made])
-        raise Overtaken(f"{customer} was invoiced for a pack meanwhile.")
-    await discard_drafts(run, others)
-    # Stripe sends an invoice and its reminders. It must not retry a card by itself.
-    finalize = f"{_INVOICES}/{made.id}/finalize"
-    return Purchase(await run.stripe.post(finalize, {"auto_advance": made.is_sent}))
+    return made
 
 
 def _issued(known: Sequence[Purchase]) -> set[str]:

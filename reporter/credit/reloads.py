@@ -10,7 +10,7 @@ from reporter.context import Run
 from reporter.credit.balances import fresh_balance
 from reporter.credit.purchases import NotSold, Purchase, sell
 from reporter.periods import DAY, HOUR, iso, period
-from reporter.stripe_api import NoSuchObject
+from reporter.stripe_api import NoSuchObject, StripeError
 from reporter.watching.alerts import money
 
 # From each failed charge to the next. After the last, reloads pause.
@@ -47,7 +47,13 @@ async def read_rule(run: Run, customer: str) -> Rule | None:
     except NoSuchObject:
         return None
     text = (found.get("metadata") or {}).get(_key(run))
-    return Rule(**json.loads(text)) if text else None
+    try:
+        return Rule(**json.loads(text)) if text else None
+    except (ValueError, TypeError):
+        raise StripeError(
+            f"The metadata {_key(run)} of {customer} was edited: run `tollbook credit reload` "
+            "with its terms again."
+        ) from None
 
 
 async def write_rule(run: Run, customer: str, rule: Rule | None) -> None:

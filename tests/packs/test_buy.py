@@ -114,6 +114,14 @@ def test_a_subscriptions_own_tax_rates_and_card_are_used(shop):
     assert shop.charged() == [12_000]
 
 
+def test_a_retry_uses_the_card_that_the_subscription_has_now(shop):
+    path = f"/v1/subscriptions/{shop.stripe.objects('subscription')[0]['id']}"
+    for card, code in (("pm_card_chargeCustomerFail", 1), ("pm_card_visa", 0)):
+        shop.stripe.call("POST", path, {"default_payment_method": card})
+        data(*BUY, code=code)
+    assert (len(shop.sales()), shop.credit()) == (1, 11_000)
+
+
 def test_nothing_is_charged_without_room_for_the_grant(shop):
     amount = {"type": "monetary", "monetary": {"currency": "usd", "value": 1}}
     scope = {"scope": {"price_type": "metered"}}

@@ -175,6 +175,41 @@ def test_a_pack_that_left_the_plan_is_an_alert(shop):
     assert (len(shop.said("no longer has the pack starter")), shop.sales()) == (1, [])
 
 
+def test_an_invoice_that_stripe_refuses_is_one_alert_and_no_failed_run(shop):
+    shop.stripe.set_up_tax("DE")
+    shop.stripe.call("POST", "/v1/customers/cus_a", {"address": {"country": "DE"}})
+    path = f"/v1/subscriptions/{shop.stripe.objects('subscription')[0]['id']}"
+    shop.stripe.call("POST", path, {"automatic_tax": {"enabled": True}})
+    shop.stripe.call("POST", "/v1/customers/cus_a", {"address": ""})
+    shop.reload()
+    shop.catch_up()
+    shop.catch_up(2 * HOUR)
+    assert (len(shop.said("customer_tax_location_invalid")), shop.sales()) == (1, [])
+    shop.stripe.call("POST", "/v1/customers/cus_a", {"address": {"country": "DE"}})
+    shop.catch_up(2 * HOUR)
+    assert shop.charged() == [11_900]
+
+
+def test_a_deleted_customer_is_let_go(shop):
+    data("credit", "buy", "a", "starter")
+    shop.reload(below=500)
+    shop.stripe.call("DELETE", "/v1/customers/cus_a")
+    shop.catch_up()
+    assert shop.rows("SELECT below, check_at FROM buyers") == [(None, None)]
+    assert shop.charged() == [10_000]
+
+
+def test_terms_that_were_edited_in_stripe_charge_nothing(shop):
+    shop.reload()
+    (key,) = shop.stripe.call("GET", "/v1/customers/cus_a")["metadata"]
+    shop.stripe.call("POST", "/v1/customers/cus_a", {"metadata": {key: "off"}})
+    assert "was edited" in shop.run(ok=False)["errors"][0]
+    assert shop.sales() == []
+    shop.reload()
+    shop.catch_up()
+    assert shop.charged() == [10_000]
+
+
 def test_a_customer_with_enough_credit_costs_no_call(shop):
     shop.reload()
     shop.catch_up()

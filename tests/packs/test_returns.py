@@ -57,6 +57,15 @@ def test_an_invoice_that_a_credit_note_cancels_grants_nothing(shop):
     assert (left(shop), len(shop.sales("paid"))) == (0, 1)
 
 
+def test_a_credit_note_before_the_payment_counts_too(shop):
+    shop.stripe.set_card("cus_a", "declined")
+    invoice = data("credit", "buy", "a", "starter", code=1)["stripe_invoice_id"]
+    shop.stripe.call("POST", "/v1/credit_notes", {"invoice": invoice, "amount": 4000})
+    shop.stripe.set_card("cus_a", "works")
+    data("credit", "buy", "a", "starter")
+    assert (shop.charged(), shop.credit()) == ([6000], 6600)
+
+
 def test_a_dispute_that_is_won_gives_back_what_was_unspent(shop, sale):
     shop.spend(3000)
     shop.close_month()

@@ -10,7 +10,6 @@ from reporter.charging.accounts import Accounts
 from reporter.charging.upgrade import upgraded
 from reporter.context import Run
 from reporter.credit import buyers, reloads
-from reporter.credit.granting import match_grants
 from reporter.credit.purchases import NotSold, Overtaken, Purchase, purchases, sell
 from reporter.credit.reloads import Hold, Rule
 from reporter.periods import DAY
@@ -80,7 +79,8 @@ async def _buy(run: Run, customer: str, pack: str, order: str | None) -> Bought:
         if purchase.unpaid:
             status = "invoiced" if purchase.is_sent else await purchase.payment(run)
         elif status == "granted":
-            await match_grants(run, customer, [purchase])
+            known = await buyers.settle(run, customer)
+            purchase = {each.id: each for each in known}[purchase.id]
             if upgraded(run):
                 await buyers.show_credit(run, Accounts(run), [customer])
     except NotSold as why:

@@ -38,7 +38,7 @@ def buy(args: argparse.Namespace) -> int:
         "pack": purchase.pack,
         "price": str(purchase.price),
         "total": str(total),
-        "credit": str(purchase.credit),
+        "credit": str(purchase.kept[1]),
         "currency": currency,
         "expires_at": expires,
         "stripe_invoice_id": purchase.id,
@@ -49,7 +49,7 @@ def buy(args: argparse.Namespace) -> int:
         "who": args.organization,
         "invoice": purchase.name,
         "total": money.show(total, currency),
-        "credit": money.show(purchase.credit, currency),
+        "credit": money.show(purchase.kept[1], currency),
         "until": f", until {expires}" if expires else "",
     }
     print(json.dumps(result, indent=2) if args.json else _OUTCOMES[bought.status].format(**words))
