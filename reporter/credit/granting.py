@@ -19,7 +19,8 @@ _APPLIED = ("credits_applied", "credits_application_invoice_voided")
 
 async def credit_due(run: Run, customer: str, paid: Sequence[Purchase]) -> dict[str, int]:
     """By invoice: the share of its credit that refunds, disputes and credit notes leave."""
-    back = await _charged_back(run, customer) if paid else Counter()
+    # Also before a first purchase, so that a key which cannot read charges makes none.
+    back = await _charged_back(run, customer)
     due = {}
     for each in paid:
         invoice = each.invoice

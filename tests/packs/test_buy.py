@@ -135,6 +135,12 @@ def test_nothing_is_charged_without_room_for_the_grant(shop):
     assert data(*BUY)["status"] == "granted"
 
 
+def test_a_key_that_cannot_follow_a_charge_makes_none(shop):
+    shop.stripe.restrict_key(KEY, {"charges": "none", "*": "write"})
+    assert "403 for GET /v1/charges" in refusal(*BUY)
+    assert shop.sales() == []
+
+
 def test_bad_input_charges_nothing(shop):
     data(*BUY, "--id", "one")
     assert "its packs are small, starter" in refusal("credit", "buy", "a", "large")

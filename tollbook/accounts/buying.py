@@ -78,7 +78,7 @@ async def _buy(run: Run, customer: str, pack: str, order: str | None) -> Bought:
             await purchase.charge(run)
         if purchase.unpaid:
             status = "invoiced" if purchase.is_sent else await purchase.payment(run)
-        elif status == "granted":
+        else:
             known = await buyers.settle(run, customer)
             purchase = {each.id: each for each in known}[purchase.id]
             if upgraded(run):
