@@ -60,6 +60,11 @@ def subscription_at(known: Sequence[Subscription], moment: int) -> Subscription:
     return known[n + 1] if known[n].waits(moment) and known[n + 1 :] else known[n]
 
 
+def first_billed(known: Sequence[Subscription]) -> int:
+    """When a customer's billing began. A trial is an empty stretch before that."""
+    return next((each.since for each in known if each.until != each.since), 0)
+
+
 def abandoned(known: Sequence[Subscription], moment: int) -> bool:
     """Whether what a pause left pending from this moment has no invoice to wait for."""
     own = subscription_at(known, moment)

@@ -44,9 +44,6 @@ class Accounts:
     def subscription(self, customer: str, moment: int) -> Subscription:
         return subscription_at(self._subscriptions[customer], moment)
 
-    def first_since(self, customer: str) -> int:
-        return min((each.since for each in self._subscriptions[customer]), default=0)
-
     def history(self, customer: str) -> list[Subscription]:
         return self._subscriptions[customer]
 

@@ -18,7 +18,7 @@ from reporter.periods import DAY
 from reporter.rating import amounts, credit
 from reporter.rating.amounts import METER_UNIT, text, whole
 from reporter.rating.parts import ZERO
-from reporter.subscriptions import cut_short, stretch_at
+from reporter.subscriptions import cut_short, first_billed, stretch_at
 
 _ON_THE_METER = (Status.PENDING, Status.SENT, Status.DOUBT, Status.HELD)
 _CANCELLING = (Status.OWED, "cancel")
@@ -114,10 +114,9 @@ class Book:
         ):
             customer, start, until = wanted[n]
             period = Period.read(row) if row[0] is not None else Period(customer, start, until)
-            since = self._accounts.first_since(customer)
             history, interval = self._accounts.history(customer), self._run.plan["interval"]
             end = cut_short(history, interval, start, until)
-            planned = credit.allowance(self._run.allowances, start, end, since)
+            planned = credit.allowance(self._run.allowances, start, end, first_billed(history))
             period.allowance = planned if granted is None else granted
             period.coupon = credit.Coupon(*json.loads(coupon or "[]"))
             self.periods[customer, start] = period

@@ -10,6 +10,7 @@ from reporter.ledger.rows import Charge, Status
 from reporter.ledger.tallies import Period
 from reporter.rating import amounts
 from reporter.rating.prices import Catalog
+from reporter.subscriptions import first_billed
 
 # A meter event's value has at most 15 digits.
 MAX_VALUE = 10**15 - 1
@@ -48,7 +49,8 @@ class Router:
         own = charge
         if (charge.timestamp, charge.carried, charge.reason) != (min(stamp, end - 1), 0, None):
             own = charge._replace(timestamp=min(stamp, end - 1), carried=0, reason=None)
-        lost = max(charge.window_end, self._accounts.first_since(charge.customer)) <= run.restored
+        history = self._accounts.history(charge.customer)
+        lost = charge.window_end <= run.restored and first_billed(history) <= run.restored
         if lost and charge.kind != "adjustment":
             if subscription.since >= end:
                 return own._replace(status=Status.OWED)  # its period has no invoice

@@ -34,7 +34,8 @@ async def grant_allowances(run: Run) -> None:
     for *row, first, granted in await run.ledger.select(
         (
             *Subscription._fields,
-            "(SELECT min(since) FROM subscriptions WHERE customer = s.customer)",
+            """(SELECT min(since) FROM subscriptions
+                WHERE customer = s.customer AND until IS NOT since)""",
             """(SELECT max(period_start) FROM allowances a
                 WHERE a.customer = s.customer AND stripe_grant_id IS NOT NULL)""",
         ),

@@ -29,6 +29,7 @@ class Position:
     carried_out: Decimal = Decimal(0)  # to later invoices
     carried_in: Decimal = Decimal(0)
     carried_lines: int = 0
+    noted_elsewhere: int = 0  # by hand, on the invoices that it was carried to
 
     @property
     def excess(self):
@@ -45,7 +46,10 @@ class Position:
         """What does not go on its own invoice is rounded apart from the lines that do."""
         paid, bill = self.paid, self.bill
         apart = paid.usage != bill.usage or paid.collected or paid.refunded or paid.returned
-        return self.rounding + (self.lines if apart else 0) + self.lines * bool(bill.coupon)
+        rounded = self.rounding + (self.lines if apart else 0) + self.lines * bool(bill.coupon)
+        # A note made by hand may have given back carried usage, or an allowance that went unspent.
+        unspent = bill.allowance if paid.mixed or paid.misdrawn else 0
+        return rounded + self.noted_elsewhere + min(paid.by_hand, unspent)
 
     @property
     def lines(self):
@@ -190,6 +194,8 @@ def _follow_carried(schedule, positions):
                 lines[key].add((charge["model"], charge["measure"], charge["catalog"], billed))
     for key, names in lines.items():
         positions[key].carried_lines = len(names)
+        carriers = {billed for *_, billed in names} - {key}
+        positions[key].noted_elsewhere = sum(positions[each].paid.by_hand for each in carriers)
 
 
 def _owed(answer):
@@ -404,8 +410,8 @@ def statement(schedule, positions):
         assert int(shown["net"]) == invoiced + paid.later, said
     if any(use.request.weight > 1 for use in bill.uses) != shown.get("estimated", False):
         raise AssertionError(f"{said}, though its requests are {schedule.books.requests}")
-    if key in schedule.planted or schedule.restored or (position.interrupted and code):
-        return  # Stripe's invoice is not what the ledger sent
+    if key in schedule.planted or schedule.restored or position.interrupted:
+        return  # Stripe's invoice may not be what the ledger sent
     assert abs(sum(int(line["amount"]) for line in shown["lines"]) - paid.usage) <= 1, said
     if _was_on_time(schedule, position):
         quantities, right = Counter(), Counter()

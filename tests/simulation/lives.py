@@ -73,7 +73,7 @@ class Lives:
             params = {"customer": customer, "items": items, "trial_end": end}
             stripe.call("POST", "/v1/subscriptions", params)
             books.bill_from(customer, 0, end)
-            books.waits[customer] = 0, end
+            books.waits[customer], books.subscribed[customer] = (0, end), end
             self.interrupted.add(customer)
             self.seen["trial"] += 1
 

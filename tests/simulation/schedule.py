@@ -434,7 +434,7 @@ class Schedule(Lives):
     def _waiting(self):
         if self.unsure() or self.cron.ran_at < self.now - MINUTE:
             return True
-        if not (self.cron.free_at or self.restored):
+        if not (self.cron.free_at or self.restored or self.story.opening.queue):
             return False
         status = self.tollbook("status")[1]
         retried = any(hold["reason"].startswith(("rejected", "late")) for hold in status["holds"])

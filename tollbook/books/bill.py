@@ -12,7 +12,7 @@ from reporter.delivery.stranding import PATIENCE
 from reporter.periods import DAY, MINUTE
 from reporter.rating import credit
 from reporter.rating.amounts import whole
-from reporter.subscriptions import GONE, stretch_at
+from reporter.subscriptions import GONE, first_billed, stretch_at
 from tollbook.books import piles
 from tollbook.books.invoices import Invoice, UsageLine
 from tollbook.books.modes import Key, terms
@@ -201,7 +201,7 @@ def bills(
     settled = piles.settlements(records, named)
     made = []
     for (name, period), some in piles.piles(records, cuts).items():
-        since = min((each.since for each in records.subscriptions.get(name, ())), default=0)
+        since = first_billed(records.subscriptions.get(name, []))
         planned = credit.allowance(records.allowances, period.key, period.end, since)
         allowance = granted.get((name, period.key), planned)
         invoices = [each for each in found.get((name, period), ()) if each.status != "void"]
