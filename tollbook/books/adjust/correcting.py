@@ -11,7 +11,6 @@ from reporter.charging.routing import MAX_VALUE
 from reporter.database import Row
 from reporter.delivery.sending import SAFE_TO_REPEAT
 from reporter.ledger.rows import Charge, Reading, Status, numbers, shard, stored
-from reporter.ledger.tallies import Count
 from reporter.periods import MINUTE
 from reporter.rating.amounts import COST_PLACES, text, whole
 from tollbook.books.adjust.selection import Request, Selection, charge_of
@@ -42,7 +41,7 @@ class Corrector:
         self._records = work.records
         self._request = request
         self.book = work.book()
-        self._money: dict[Count, Decimal] = defaultdict(Decimal)
+        self._money: dict[tuple[str, int], Decimal] = defaultdict(Decimal)
 
     def steps(self, chosen: Selection) -> Iterator[list[Step]]:
         """For each chosen row, what has to be written together."""
@@ -180,10 +179,10 @@ class Corrector:
         tally = self.book.tallies[count]
         release = self._records.history.applied(charge.catalog, charge.rated_at)
         quantity = whole(tally.spans[release][1])
-        before = self._money[count]
-        self._money[count] += tally.rated()[release] * units / quantity if quantity else ZERO
+        before = self._money[own := (count.customer, count.period)]
+        self._money[own] += tally.rated()[release] * units / quantity if quantity else ZERO
         # From the running total, so that rounding does not add up over many rows.
-        return whole(self._money[count]) - whole(before)
+        return whole(self._money[own]) - whole(before)
 
     def _discount(self, row: Charge, source: Row, units: Decimal, money: int) -> Step:
         row = row._replace(parts=stored({_DISCOUNTED: units}))
