@@ -82,7 +82,7 @@ def _add_logged(file: UsageFile, args: argparse.Namespace) -> int:
     written = [*plans, *sorted(result.edited)]
 
     def blocks() -> Iterator[Block]:
-        yield Paragraph(reading.summary)
+        yield Paragraph(" ".join([reading.summary, *file.table.unread.values()]))
         outcome = f"Added {count(len(result.added), 'model')} from {upstream.name}"
         if result.already:
             outcome += f"; {result.already:,} had rates already"
@@ -114,6 +114,7 @@ def _add_logged(file: UsageFile, args: argparse.Namespace) -> int:
 
     data = {
         "source": reading.as_data()["source"],
+        "unread": list(file.table.unread.values()),
         "written": written,
         "added": [
             {

@@ -29,6 +29,14 @@ _KNOWN = SPELLINGS.keys() | {
     for names in (*layout.columns.values(), *layout.signs)
     for name in names.split()
 }
+# Beside a list of rows, these are the sums of the rows or the id of the answer that holds them.
+_OF_ONE_ROW = {*KINDS, "requests", "id"}
+_UNSHARED = SPELLINGS.keys() | {
+    bare(name)
+    for layout in (OWN, *layouts.EXPORTS)
+    for target in _OF_ONE_ROW
+    for name in layout.columns.get(target, "").split()
+}
 # Two of these for one field are refused: neither is a lesser choice.
 _EQUAL_QUANTITIES = (
     "inputTokens promptTokens outputTokens completionTokens cachedInputTokens cachedTokens "
@@ -92,6 +100,13 @@ class Choices:
     def score(self, names: Sequence[str]) -> int:
         chosen = {bare(name.partition(".")[0]) for name in self.columns}
         return sum(key in _KNOWN or key in chosen for key in map(bare, names) if key)
+
+    def shared(self, name: str) -> bool:
+        """Whether a value beside a list of rows is true of each of them."""
+        for written, target in self.columns.items():
+            if bare(written) == bare(name):
+                return target not in _OF_ONE_ROW and not target.startswith(COUNT)
+        return self.score([name]) > 0 and bare(name) not in _UNSHARED
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 from tollbook.errors import TollbookError
+from tollbook.usage.pages import Pages
 
 MAX_DOCUMENT = 100_000_000
 PADDING = " \t\n\ufeff\x1a"
@@ -22,6 +23,7 @@ STEPS = "iterations"  # the list in a usage block whose entries are billed one b
 
 Pairs = tuple[tuple[str, Any], ...]
 Score = Callable[[Sequence[str]], int]  # how many of these column names mean something
+Shared = Callable[[str], bool]  # whether an envelope's value of this name is true of each row
 
 _MAX_DEPTH = 6
 _SURELY_A_ROW = 3  # an object with this many known names is no envelope
@@ -51,14 +53,17 @@ class _Placed(Pairs):
     line: int
 
 
-def records(file: TextIO, score: Score) -> Iterator[tuple[int, Pairs]]:
-    """Each row, with the line on which it starts."""
+def records(
+    file: TextIO, score: Score, shared: Shared, pages: Pages
+) -> Iterator[tuple[int, Pairs]]:
+    """Each row, with the line on which it starts. `pages` is told of every envelope."""
+    unwrapper = _Unwrapper(score, shared, pages)
     for line, value in _values(file):
         for entry in value if isinstance(value, list) else [value]:
             if not entry or not isinstance(entry, tuple):
                 raise BadLine(line, "a row in JSON must be an object with values")
             if list in map(type, map(_VALUE, entry)) or entry[0][0] in _LISTS:
-                yield from _unwrapped(entry, line, score)
+                yield from unwrapper.rows(entry, line)
             else:
                 yield getattr(entry, "line", line), entry
 
@@ -167,36 +172,56 @@ def _cause(error: Exception) -> str:
     return "nested too deeply"
 
 
-def _unwrapped(
-    pairs: Pairs, line: int, score: Score, inherited: Pairs = (), depth: int = 0
-) -> Iterator[tuple[int, Pairs]]:
-    """An envelope holds a list of things that are more like rows than it is itself.
+class _Unwrapper(NamedTuple):
+    score: Score
+    shared: Shared
+    pages: Pages
 
-    Its rows inherit its known values, such as the date of a day's results.
-    """
-    line = getattr(pairs, "line", line)
-    if inherited:
-        own = {key for key, _ in pairs}
-        pairs = (*pairs, *(pair for pair in inherited if pair[0] not in own))
-    inner = [value for key, value in pairs if key in _LISTS and isinstance(value, tuple) and value]
-    if len(inner) == 1 and depth < _MAX_DEPTH and not score([key for key, _ in pairs]):
-        yield from _unwrapped(inner[0], line, score, (), depth + 1)  # an answer with one row
-        return
-    lists = [(key, value) for key, value in pairs if isinstance(value, list)]
-    if lists and (known := score([key for key, _ in pairs])) < _SURELY_A_ROW:
-        likeness = [_likeness(value, score, depth) for _, value in lists]
+    def rows(
+        self, pairs: Pairs, line: int, inherited: Pairs = (), depth: int = 0
+    ) -> Iterator[tuple[int, Pairs]]:
+        """An envelope holds a list of things that are more like rows than it is itself.
+
+        Its rows inherit the values that describe them all, such as the date of a day's results.
+        """
+        line = getattr(pairs, "line", line)
+        if inherited:
+            own = {key for key, _ in pairs}
+            pairs = (*pairs, *(pair for pair in inherited if pair[0] not in own))
+        if (held := self._held(pairs, depth)) is None:
+            yield line, pairs
+            return
+        if not depth:
+            self.pages.start()
+        self.pages.see(pairs)
+        shared = tuple((k, v) for k, v in pairs if isinstance(v, str) and self.shared(k))
+        for row in held:
+            if not row or not isinstance(row, tuple):
+                raise BadLine(line, "a row in JSON must be an object with values")
+            yield from self.rows(row, line, shared, depth + 1)
+
+    def _held(self, pairs: Pairs, depth: int) -> Sequence[Any] | None:
+        """None for an object that is no envelope."""
+        inner = [v for key, v in pairs if key in _LISTS and isinstance(v, tuple) and v]
+        lists = [(key, value) for key, value in pairs if isinstance(value, list)]
+        if not (inner or lists):
+            return None
+        known = self.score([key for key, _ in pairs])
+        if len(inner) == 1 and depth < _MAX_DEPTH and not known:
+            return inner  # an answer with one row
+        if not lists or known >= _SURELY_A_ROW:
+            return None
+        likeness = [_likeness(value, self.score, depth) for _, value in lists]
         listed = [value for key, value in lists if key in _LISTS]
         if max(likeness) > known or (listed and not known and depth < _MAX_DEPTH):
-            rows = lists[likeness.index(max(likeness))][1] if max(likeness) else listed[0]
-            shared = tuple((k, v) for k, v in pairs if isinstance(v, str) and score([k]))
-            for row in rows:
-                if not row or not isinstance(row, tuple):
-                    raise BadLine(line, "a row in JSON must be an object with values")
-                yield from _unwrapped(row, line, score, shared, depth + 1)
-            return
-        if listed and not any(listed):
-            return
-    yield line, pairs
+            if not max(likeness):
+                return listed[0]
+            read, rows = lists[likeness.index(max(likeness))]
+            for (key, _), like in zip(lists, likeness, strict=True):
+                if key != read and like > 1:
+                    self.pages.other_lists[key] = read
+            return rows
+        return [] if listed and not any(listed) else None
 
 
 def _likeness(entries: list[Any], score: Score, depth: int) -> int:

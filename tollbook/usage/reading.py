@@ -31,7 +31,7 @@ class UsageFile:
         self.path = Path(path)
         self.choices = choices or Choices()
         needs = [DOCUMENTED[field] for field in REQUIRED]
-        self.table = Table(self.path, self.choices.score, needs, fewest=1)
+        self.table = Table(self.path, self.choices.score, needs, 1, self.choices.shared)
         self.dates = cells.Dates(self._times)
         self._match = lru_cache(maxsize=1024)(self._columns)
 
@@ -283,10 +283,7 @@ class Reading:
             tally.remarks["unused_value", documented(field)] = (
                 f"--set {documented(field)} changed nothing, as every row has a value of its own."
             )
-        for sheet in file.table.other_sheets:
-            tally.remarks["other_sheet", sheet] = (
-                f"The sheet {quoted(sheet)} was not read, only {quoted(file.table.sheet)}."
-            )
+        tally.remarks |= file.table.unread
 
 
 @lru_cache(maxsize=4096)

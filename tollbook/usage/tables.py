@@ -15,7 +15,8 @@ from tollbook.catalog import encoding
 from tollbook.catalog.faults import quoted
 from tollbook.errors import TollbookError
 from tollbook.usage import documents, workbooks
-from tollbook.usage.documents import PADDING, BadLine, Score
+from tollbook.usage.documents import PADDING, BadLine, Score, Shared
+from tollbook.usage.pages import Pages
 from tollbook.usage.unpacking import Source
 
 MAX_LINE = 1_000_000
@@ -69,13 +70,22 @@ class Table:
     """A file that can be read any number of times, even while it is being read.
 
     The header is the first row in which `score` knows three names, or all of `needs`. Failing
-    that it is the row with most, if it has at least `fewest`.
+    that it is the row with most, if it has at least `fewest`. Rows in JSON inherit the values
+    around them whose names are `shared`: by default, all that `score` knows.
     """
 
-    def __init__(self, path: Path, score: Score, needs: Sequence[str], fewest: int = 3) -> None:
+    def __init__(
+        self,
+        path: Path,
+        score: Score,
+        needs: Sequence[str],
+        fewest: int = 3,
+        shared: Shared | None = None,
+    ) -> None:
         self.path = path
-        self.sheet = ""  # of a workbook: the one that was read
-        self.other_sheets: list[str] = []
+        # What a whole reading left out, as the kind and name of a note -> its words.
+        self.unread: dict[tuple[str, str], str] = {}
+        self._shared = shared or (lambda name: score([name]) > 0)
         self._score, self._needs = score, needs
         self._enough = min(3, len(needs))
         self._fewest = min(fewest, self._enough)
@@ -116,11 +126,23 @@ class Table:
             raise TollbookError(f"{self.path}: {error.strerror}") from None
 
     def _json(self, file: TextIO) -> Iterator[Batch]:
-        for some in chunks(documents.records(file, self._score), BATCH):
+        pages = Pages()
+        for some in chunks(documents.records(file, self._score, self._shared, pages), BATCH):
             flat = [(*documents.row(pairs), line) for line, pairs in some]
             for names, alike in groupby(flat, itemgetter(0)):
                 _, cells, lines = zip(*alike, strict=True)
                 yield Batch(names, cells, lines, None)
+        if pages.missing:
+            self.unread["missing_pages", pages.missing] = (
+                f"The file is incomplete: its {quoted(pages.missing)} shows that the API has more "
+                "pages. Fetch them all, and put them one after another in the file."
+            )
+        for name, read in pages.other_lists.items():
+            self._passed_over("list", name, read)
+
+    def _passed_over(self, what: str, name: str, read: str) -> None:
+        words = f"The {what} {quoted(name)} was not read, only {quoted(read)}."
+        self.unread[f"other_{what}", name] = words
 
     def _csv(self, file: TextIO) -> Iterator[Batch]:
         lines: Iterator[str] = chain.from_iterable(_blocks(file))
@@ -162,13 +184,14 @@ class Table:
         heads = {sheet: head for sheet, head in heads.items() if any(head)}
         if not heads:
             raise BadLine(1, "this file is empty: it needs at least a header")
-        self.sheet = max(heads, key=lambda sheet: max(map(self._score, heads[sheet])))
-        self.other_sheets = [sheet for sheet in heads if sheet != self.sheet]
-        head = heads[self.sheet]
+        read = max(heads, key=lambda sheet: max(map(self._score, heads[sheet])))
+        head = heads.pop(read)
+        for sheet in heads:
+            self._passed_over("sheet", sheet, read)
         skipped = self._header(list(map(self._score, head)), [",".join(row) for row in head])
         header, line = head[skipped], skipped + 1
         yield Batch(tuple(header), [], [line], "\t")
-        for some in chunks(islice(book.rows(self.sheet), line, None), BATCH):
+        for some in chunks(islice(book.rows(read), line, None), BATCH):
             # A sheet cannot shift its cells, so one with no heading is a column of its own.
             padded = header + [""] * (max(map(len, some)) - len(header))
             named = [name if name.strip() else f"column {n}" for n, name in enumerate(padded, 1)]
