@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from tollbook.catalog import units
 from tollbook.catalog.faults import closest, quoted
 from tollbook.errors import TollbookError
-from tollbook.usage import layouts
+from tollbook.usage import layouts, tools
 from tollbook.usage.kinds import COUNT, KINDS, PRICED, SPELLINGS
 from tollbook.usage.layouts import FIELDS, OWN, Layout
 from tollbook.usage.tables import bare
@@ -127,6 +127,7 @@ def nested(layout: Layout, choices: Choices) -> dict[str, bool]:
     bodies = set(map(bare, layout.bodies.split()))  # these may be cut short, or be no JSON at all
     for name in (bare(root.partition(".")[0]) for root in _block_roots(layout, choices)):
         holders[name] = layout is not OWN and name not in bodies
+    holders.setdefault("toolusage", False)
     ignored = {bare(name) for name, key in choices.columns.items() if key == IGNORE}
     return {name: strict for name, strict in holders.items() if name not in ignored}
 
@@ -144,6 +145,7 @@ def match(
     matcher.take_described()
     matcher.take_quantities()
     matcher.take_counts(counts)
+    matcher.take_tools()
     fields = {target: positions for target, positions in matcher.fields.items() if positions}
     free, present = matcher.free, {*fields, *choices.values}
     if layout is OWN:
@@ -154,6 +156,7 @@ def match(
     roots = layout.bodies.split()
     bodies = {n for root in roots for n in _inside(names, root)}
     bodies |= {n for n, key in free.items() if key in map(bare, roots)}
+    bodies -= {n for n in bodies if names[n].endswith(tools.NAMES) or ".tool_usage." in names[n]}
     unread = _TIERS - {last_key(names[n]) for n in fields.get("variant", ())}
     possible = [n for n in free if free[n] in _POSSIBLE_VARIANTS or last_key(names[n]) in unread]
     unused = sorted({*free, *ignored} - bodies - set(possible))
@@ -208,6 +211,14 @@ class _Matcher:
             for spelling in (name, f"{name}s", f"{name}es", COUNT + name):
                 for position in self._called(spelling):
                     self._offer(COUNT + name, position)
+
+    def take_tools(self) -> None:
+        """What an answer counts beside its usage block, for rows with no count of their own."""
+        answers = [root.rpartition(".")[0] for root in _block_roots(self._layout, self._choices)]
+        for target in tools.COUNTED.keys() - self.told:
+            for key in tools.COUNTED[target]:
+                for answer in answers:
+                    self._take(target, self._called(f"{answer}.{key}"))
 
     def _offer(self, target: str, position: int) -> None:
         """An export falls back on a second column. Any other file has one for each field."""

@@ -142,6 +142,13 @@ class Converter:
                 given.steps, settled.counts, sums_all=given.sums_steps
             )
             used = settled.counts or calls
+            if (
+                blocks
+                and usage.model == UNKNOWN
+                and not calls
+                and all(map(is_count, settled.counts))
+            ):
+                used = {}  # a step that passes on a model's answer, and its tool calls with it
             if tally.layout is not OWN and not (used or usage.model != UNKNOWN or usage.failed):
                 recounted.append([])  # a day without usage, or a step that called no model
                 continue

@@ -15,6 +15,7 @@ from operator import itemgetter
 from typing import Any, NamedTuple, TextIO
 
 from tollbook.errors import TollbookError
+from tollbook.usage import tools
 from tollbook.usage.pages import Pages
 
 MAX_DOCUMENT = 100_000_000
@@ -86,6 +87,8 @@ def flatten(pairs: Pairs, prefix: str, names: list[str], cells: list[Any], depth
         if isinstance(value, list) and key == STEPS:
             value = tuple((str(number), step) for number, step in enumerate(value, 1))
         elif isinstance(value, list) and value:
+            if key in tools.LISTS:
+                flatten(tools.calls(value), f"{prefix}{key}.", names, cells)
             value = _labelled(value) or ("usage" in prefix.lower() and _typed(value)) or value
         if isinstance(value, tuple) and value and depth < _MAX_DEPTH:
             flatten(value, f"{prefix}{key}.", names, cells, depth + 1)
@@ -108,6 +111,14 @@ def embedded(text: str) -> Pairs:
         value = None
     if not isinstance(value, tuple):
         raise TollbookError("is not a whole JSON object: see that the export did not cut it short")
+    return value
+
+
+def embedded_list(text: str) -> list[Any]:
+    """The list in a cell."""
+    (_, value), *rest = embedded(f'{{"list": {text}}}')
+    if rest or not isinstance(value, list):
+        raise TollbookError("is not a whole JSON list")
     return value
 
 

@@ -1,12 +1,13 @@
 """Rows that have the same columns, read a column at a time, which is what makes it quick."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import chain
 from typing import Any, TypeVar
 
 from tollbook.errors import TollbookError
-from tollbook.usage import cells, documents, tables
+from tollbook.usage import cells, documents, tables, tools
 from tollbook.usage.columns import Columns, documented
 from tollbook.usage.kinds import is_count
 from tollbook.usage.tables import Batch, bare
@@ -83,7 +84,13 @@ class Grid:
 def opened(batch: Batch, holders: Mapping[str, bool], path: object) -> Iterator[Batch]:
     """With the JSON in the cells of some columns spread into columns of its own."""
     held = {n: holders[key] for n, key in enumerate(map(bare, batch.names)) if key in holders}
-    if not any(row[position] for position in held for row in batch.rows):
+    listing = [
+        n
+        for n, name in enumerate(batch.names)
+        if name.rpartition(".")[2] in tools.LISTS
+        and _lists_calls("".join([row[n] for row in batch.rows if type(row[n]) is str]))
+    ]
+    if not listing and not any(row[position] for position in held for row in batch.rows):
         yield batch
         return
     for line, row in zip(batch.lines, batch.rows, strict=True):
@@ -99,6 +106,10 @@ def opened(batch: Batch, holders: Mapping[str, bool], path: object) -> Iterator[
                 except TollbookError as error:
                     if strict:
                         raise TollbookError(f"{path}:{line}: {name}: {error}") from None
+        for position in (n for n in listing if _lists_calls(row[n])):
+            with suppress(TollbookError):  # like any body, it may have been cut short
+                calls = tools.calls(documents.embedded_list(row[position]))
+                documents.flatten(calls, f"{names[position].strip()}.", names, values)
         if batch.separator:
             values = [value if isinstance(value, str) else _nested(value) for value in values]
         yield Batch(tuple(names), [values], [line], batch.separator)
@@ -143,6 +154,10 @@ def _joined(group: list[Batch]) -> Batch:
     rows = list(chain.from_iterable(batch.rows for batch in group))
     lines = list(chain.from_iterable(batch.lines for batch in group))
     return group[0]._replace(rows=rows, lines=lines)
+
+
+def _lists_calls(cell: object) -> bool:
+    return isinstance(cell, str) and "[" in cell and any(name in cell for name in tools.NAMES)
 
 
 def _nested(value: object) -> str:
