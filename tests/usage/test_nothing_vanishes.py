@@ -173,3 +173,19 @@ def test_what_the_rounding_of_invoices_adds_is_said(quote):
     result = quote([row(organizationId=name, inputTokens=2000) for name in "abcd"])
     assert (result.dollars, result.data["invoices"][0]["total"]) == ("0.02", "1")
     assert "Rounding on the invoices adds $0.02." in result.text
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_numbers_inside_an_unused_cell_are_named(quote, form):
+    steps = [{"index": 1, "usage": {"input_tokens": 5}}, {"usage": {"input_tokens": 6}}]
+    logged = row(inputTokens=1, extra={"searches": 2, "note": "x"}, steps=steps, text="{oops")
+    named = quote(form([logged, logged])).notes("unused_column")
+    assert named == {"extra.searches": "4", "steps.usage.input_tokens": "22"}
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_a_second_usage_block_is_named(quote, form):
+    logged = row(usage={"input_tokens": 1_000_000}, response={"usage": {"input_tokens": 7}})
+    priced = quote(form([logged]))
+    assert priced.dollars == "2.5"
+    assert priced.notes("unused_column") == {"response.usage.input_tokens": "7"}

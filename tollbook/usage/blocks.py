@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 from reporter.rating.variants import variant_of
@@ -52,6 +53,9 @@ class Blocks:
     def counted(self, grid: Grid, index: int, own: Counted) -> Counted:
         """A block that counts the input replaces the row's own token counts."""
         self._check_opened(grid, index)
+        if len(grid.columns.blocks) > 1 and self._tally.layout is OWN:  # exports repeat theirs
+            for position in chain.from_iterable(_filled(grid, index)[1:]):
+                self._tally.unused(grid.name(position), [grid.batch.rows[index][position]], None)
         top: list[_Entry] = []
         listed: dict[str, list[_Entry]] = defaultdict(list)
         for entry in _entries(grid, index):
@@ -119,11 +123,17 @@ class Blocks:
         return _Found(counts, tuple(keys), frozenset(stated), tier)
 
 
+def _filled(grid: Grid, index: int) -> list[dict[int, str]]:
+    """The blocks in which the row has values, best first."""
+    row = grid.batch.rows[index]
+    filled = ({n: key for n, key in b.items() if row[n] != ""} for b in grid.columns.blocks)
+    return list(filter(None, filled))
+
+
 def _entries(grid: Grid, index: int) -> Iterator[_Entry]:
     """Those of the row's first block that has any."""
     row = grid.batch.rows[index]
-    filled = ({n: key for n, key in b.items() if row[n] != ""} for b in grid.columns.blocks)
-    for position, key in next(filter(None, filled), {}).items():
+    for position, key in next(iter(_filled(grid, index)), {}).items():
         column, value = grid.name(position), row[position]
         if key == documents.STEPS and isinstance(value, str) and value.lstrip().startswith("["):
             try:  # a list stays in one cell when pandas spreads an object over columns

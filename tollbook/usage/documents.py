@@ -31,6 +31,8 @@ _SURELY_A_ROW = 3  # an object with this many known names is no envelope
 _LISTS = ("data", "result", "results")
 _LABELS = ("modality", "ttl")  # Gemini and Bedrock list their details as a label and a count
 _WHOLE = re.compile("[0-9]{1,18}")
+_TOKENS = re.compile("tokens|token_?count", re.IGNORECASE)
+_JSON_CELL = re.compile(r"\[?\s*\{")
 _BRACE = re.compile(r'(?:[^"{}]++|"(?:[^"\\]++|\\.)*+")*+([{}])')
 _TOO_LARGE = (
     f"this JSON document is over the limit of {MAX_DOCUMENT:,} characters: write each row on a "
@@ -120,6 +122,30 @@ def embedded_list(text: str) -> list[Any]:
     if rest or not isinstance(value, list):
         raise TollbookError("is not a whole JSON list")
     return value
+
+
+def inside(name: str, cell: object) -> Iterator[tuple[str, str]]:
+    """The values within a cell that holds JSON, under their column names.
+
+    Lists hold conversations, whose numbers are mostly positions, so only their tokens are given.
+    """
+    if isinstance(cell, str):
+        if not _JSON_CELL.match(cell):
+            return
+        try:
+            cell = embedded_list(cell) if cell.startswith("[") else embedded(cell)
+        except TollbookError:
+            return
+    todo = [(name, cell, False, 0)]
+    while todo:
+        key, value, listed, depth = todo.pop()
+        if isinstance(value, str):
+            if not listed or _TOKENS.search(key, len(name)):
+                yield key, value
+        elif isinstance(value, tuple) and depth < _MAX_DEPTH:
+            todo += [(f"{key}.{k}", v, listed, depth + 1) for k, v in reversed(value)]
+        elif isinstance(value, list):
+            todo += [(key, entry, True, depth) for entry in value if isinstance(entry, tuple)]
 
 
 def _values(file: TextIO) -> Iterator[tuple[int, Any]]:

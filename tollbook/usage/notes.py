@@ -12,7 +12,7 @@ from tollbook.catalog import Catalog, money
 from tollbook.catalog.faults import quoted
 from tollbook.catalog.usage import Usage
 from tollbook.errors import TollbookError
-from tollbook.usage import cells
+from tollbook.usage import cells, documents
 from tollbook.usage.caching import Evidence
 from tollbook.usage.kinds import KINDS
 from tollbook.usage.layouts import OWN, Layout
@@ -98,6 +98,16 @@ class Tally:
 
     def unused(self, name: str, values: Sequence[Any], separator: str | None) -> None:
         texts = [value for value in values if value and isinstance(value, str)]
+        self._sum(name, texts, separator)
+        if "{" in "".join(texts) or (not separator and list in map(type, values)):
+            found: dict[str, list[str]] = defaultdict(list)
+            for value in values:
+                for key, text in documents.inside(name, value):
+                    found[key].append(text)
+            for key, inner in found.items():
+                self._sum(key, inner, None)
+
+    def _sum(self, name: str, texts: Sequence[str], separator: str | None) -> None:
         numbers = list(map(Decimal, filter(_NUMBER.fullmatch, texts)))
         others = 0
         if len(numbers) < len(texts):
