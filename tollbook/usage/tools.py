@@ -12,6 +12,7 @@ COUNTED = {
 }
 # The prices of the others depend on more than their number, so they are only named.
 _CALLS = ("web_search_call", "file_search_call", "image_generation_call", "code_interpreter_call")
+_READING = ("open_page", "find_in_page", "find")  # listed as web searches, and not charged
 _QUERIES = ("webSearchQueries", "web_search_queries")
 NAMES = (*_CALLS, *_QUERIES)
 
@@ -23,10 +24,9 @@ def calls(entries: list[Any]) -> tuple[tuple[str, str], ...]:
 
 
 def _used(entry: dict[str, Any]) -> Iterator[str]:
-    if entry.get("type") in _CALLS and entry.get("status") != "failed":
-        # Opening a page and finding text in it are listed as web searches, and are free.
-        if _object(entry.get("action")).get("type") not in ("open_page", "find_in_page", "find"):
-            yield entry["type"]
+    free = entry.get("status") == "failed" or _object(entry.get("action")).get("type") in _READING
+    if entry.get("type") in _CALLS and not free:
+        yield entry["type"]
     grounding = _object(entry.get("groundingMetadata") or entry.get("grounding_metadata"))
     for name in _QUERIES:
         if isinstance(queries := grounding.get(name), list):
