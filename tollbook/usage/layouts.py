@@ -91,7 +91,12 @@ OWN = Layout(
 _LITELLM = Layout(
     "litellm",
     "a LiteLLM export",
-    ("startTime call_type", "startTime custom_llm_provider", "api_requests custom_llm_provider"),
+    (
+        "startTime call_type",
+        "startTime custom_llm_provider",
+        "api_requests custom_llm_provider",
+        "endTime call_type custom_llm_provider",
+    ),
     {
         "timestamp": "startTime date endTime completionStartTime",
         "organization": "organization_id metadata.user_api_key_org_id team_id "
@@ -111,12 +116,33 @@ _LITELLM = Layout(
     "metadata.requester_custom_headers metadata.additional_usage_values",
 )
 
+_OPENAI = Layout(
+    "openai",
+    "an OpenAI usage export",
+    ("start_time num_model_requests", "start_time_iso num_model_requests"),
+    {
+        "timestamp": "start_time start_time_iso end_time end_time_iso",
+        "organization": "project_name project_id api_key_id user_id",
+        "model": "model",
+        "requests": "num_model_requests",
+        "variant": "batch service_tier",
+        "audio": "seconds",
+        "web_search": "num_requests",
+    },
+    provider="openai",
+    media_uncached=True,
+)
+
 _HELICONE = Layout(
     "helicone",
     "a Helicone export",
-    ("request_created_at prompt_tokens", "request_created_at response_status"),
+    (
+        "request_created_at prompt_tokens",
+        "request_created_at response_status",
+        "response_created_at response_status",
+    ),
     {
-        "timestamp": "request_created_at",
+        "timestamp": "request_created_at response_created_at",
         "organization": f"{_tenant('request_properties', 'properties')} request_user_id user_id",
         "provider": "provider",
         "model": "response_model model request_model",
@@ -153,26 +179,21 @@ EXPORTS = (
         reuses_ids=True,
     ),
     _LITELLM,
-    Layout(
-        "openai",
-        "an OpenAI usage export",
-        ("start_time num_model_requests",),
-        {
-            "timestamp": "start_time start_time_iso end_time end_time_iso",
-            "organization": "project_name project_id api_key_id user_id",
-            "model": "model",
-            "requests": "num_model_requests",
-            "variant": "batch service_tier",
-            "audio": "seconds",
-            "web_search": "num_requests",
-        },
-        provider="openai",
-        media_uncached=True,
+    _OPENAI,
+    # Without its count of requests, a row is still a total.
+    replace(
+        _OPENAI,
+        signs=("start_time_iso api_key_id input_tokens", "start_time input_uncached_tokens"),
+        totals=True,
     ),
     Layout(
         "anthropic",
         "an Anthropic usage export",
-        ("usage_input_tokens_no_cache", "starting_at uncached_input_tokens"),
+        (
+            "usage_input_tokens_no_cache",
+            "usage_date_utc usage_output_tokens",
+            "starting_at uncached_input_tokens",
+        ),
         {
             "timestamp": "usage_date_utc starting_at",
             "organization": "organizationId workspace workspace_id api_key api_key_id",
@@ -209,7 +230,7 @@ EXPORTS = (
     Layout(
         "cloudflare-ai-gateway",
         "a Cloudflare AI Gateway log",
-        ("created_at tokens_in cached success",),
+        ("created_at tokens_in cached success", "created_at tokens_in path step"),
         {
             "timestamp": "created_at",
             "organization": f"organizationId {_tenant('metadata')} metadata.userId metadata.user",
