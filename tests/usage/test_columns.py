@@ -81,3 +81,13 @@ def test_a_lesser_name_is_read_and_that_is_said(quote):
     result = quote(as_csv([row(inputTokens=8, generated_tokens=1)]))
     assert result.quantities == {"input": 8, "output": 1}
     assert "'generated_tokens' is outputTokens" in result.text
+
+
+@pytest.mark.parametrize("month", ["2026-11", "Nov 2026", "November-2026"])
+def test_a_month_is_a_date(quote, month):
+    totals = row(inputTokens=1_000_000, requests=10)
+    assert quote([totals | {"timestamp": month}]).data == quote([totals]).data
+
+
+def test_a_thirteenth_month_is_refused_as_written(refusal):
+    assert "'2026-13' is not a date" in refusal([row(inputTokens=1) | {"timestamp": "2026-13"}])

@@ -1,5 +1,6 @@
 from decimal import Decimal
 
+import openpyxl
 import pytest
 
 from tollbook.books.period import Period
@@ -73,3 +74,26 @@ def test_the_answers_of_the_providers_apis(read):
     }
     for provider, day in days.items():
         assert read(f'{{"data": [{{{day}}}], "has_more": false}}') == {(provider, "m"): 125}
+
+
+def test_a_page_of_costs_is_not_the_whole_bill(read):
+    day = '{"starting_at": "2026-11-03", "results": [{"amount": "125", "currency": "USD"}]}'
+    first, last = (f'{{"data": [{day}], "has_more": {more}}}\n' for more in ("true", "false"))
+    with pytest.raises(TollbookError, match="incomplete: its 'has_more'"):
+        read(first)
+    assert read(first + last) == {("anthropic", ""): 250}
+
+
+def test_costs_on_a_second_sheet_are_not_passed_over(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "costs.xlsx"
+    book.active.append(["Notes on the cost"])
+    for name in ("openai", "anthropic"):
+        sheet = book.create_sheet(name)
+        sheet.append(["provider", "cost"])
+        sheet.append([name, 1])
+    book.save(path)
+    with pytest.raises(TollbookError, match="The sheet 'anthropic' was not read"):
+        costs.read(path, NOVEMBER, "usd")
+    del book["anthropic"]
+    book.save(path)
+    assert costs.read(path, NOVEMBER, "usd") == {("openai", ""): 100}

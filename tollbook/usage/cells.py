@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from decimal import Decimal
 from functools import cached_property, lru_cache, partial
@@ -18,6 +19,7 @@ _DECIMAL_COMMA = r"\d+,(\d{1,2}|\d{4,})|0,\d+|\d{1,3}([. ]\d{3})+,\d+"
 _ABSENT = frozenset({"", "null", "none", "n/a", "-", "\\n"})
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True)
 _FLAGS |= dict.fromkeys(("false", "f", "no", "n", "0", "0.0"), False)
+_MONTH = re.compile(r"\d{4}-\d\d|[A-Za-z]{3,9}[- ]\d{4}")
 _TOTAL = re.compile(r"(.* )?(sub-?)?totals?( .*)?:?|sum:?", re.IGNORECASE)
 
 
@@ -133,10 +135,17 @@ class Dates:
         self._every = every
 
     def parse(self, text: str) -> datetime:
+        """A month stands for its first day."""
         try:
             return moments.parse_moment(text.strip())
         except moments.Ambiguous:
             return moments.parse_moment(text.strip(), day_first=self.day_first)
+        except TollbookError:
+            if _MONTH.fullmatch(month := text.strip()):
+                day = f"{month}-01" if month[0].isdigit() else f"1 {month}"
+                with suppress(TollbookError):
+                    return moments.parse_moment(day)
+            raise
 
     def parse_all(self, texts: Sequence[str]) -> list[datetime]:
         """A whole column, which is much quicker where it is all ISO 8601 in UTC."""

@@ -121,7 +121,7 @@ def read(path: Path, period: Period, currency: str) -> Costs:
                 continue
             if not row["provider"]:
                 raise TollbookError("no provider: every row needs one, so remove any row of totals")
-            if "date" in row and not _dated(row["date"], dates, period):
+            if "date" in row and int(dates.parse(row["date"]).timestamp()) not in period:
                 continue
             named = "usd" if bare(names[columns["cost"]]).endswith("usd") else row.get("currency")
             if named and named.lower() != currency:
@@ -135,6 +135,8 @@ def read(path: Path, period: Period, currency: str) -> Costs:
             raise TollbookError(f"{path}:{line}: {error}") from None
         key = row["provider"], row.get("model", "")
         charged[key] = money.EXACT.add(charged.get(key, 0), cost)
+    if table.partial:  # a part of the bill would look like a difference from the ledger
+        raise TollbookError(f"{path}: {table.partial}")
     if not charged:
         raise TollbookError(f"{path}: there are no costs for {period.label} in this file")
     return charged
@@ -197,15 +199,6 @@ def _text(field: str, cell: object) -> str:
     if cell and encoding.UNREADABLE in cell:
         raise TollbookError(f"{field}: {quoted(cell)} {encoding.NOT_UTF8}")
     return " ".join((cell or "").replace("\u200b", "").split())
-
-
-def _dated(text: str, dates: cells.Dates, period: Period) -> bool:
-    """A month stands for its first day."""
-    if re.fullmatch(r"\d{4}-\d\d", text):
-        text = f"{text}-01"
-    elif re.fullmatch(r"[A-Za-z]{3,9}[- ]\d{4}", text):
-        text = f"1 {text}"
-    return int(dates.parse(text).timestamp()) in period
 
 
 def _cost(text: str, separator: str | None, currency: str) -> Decimal:

@@ -85,6 +85,7 @@ class Table:
         self.path = path
         # What a whole reading left out, as the kind and name of a note -> its words.
         self.unread: dict[tuple[str, str], str] = {}
+        self.partial = ""  # the words of one that surely leaves out rows
         self._shared = shared or (lambda name: score([name]) > 0)
         self._score, self._needs = score, needs
         self._enough = min(3, len(needs))
@@ -133,16 +134,18 @@ class Table:
                 _, cells, lines = zip(*alike, strict=True)
                 yield Batch(names, cells, lines, None)
         if pages.missing:
-            self.unread["missing_pages", pages.missing] = (
+            self.partial = self.unread["missing_pages", pages.missing] = (
                 f"The file is incomplete: its {quoted(pages.missing)} shows that the API has more "
                 "pages. Fetch them all, and put them one after another in the file."
             )
         for name, read in pages.other_lists.items():
-            self._passed_over("list", name, read)
+            self._passed_over("list", name, read, has_rows=True)
 
-    def _passed_over(self, what: str, name: str, read: str) -> None:
+    def _passed_over(self, what: str, name: str, read: str, *, has_rows: bool) -> None:
         words = f"The {what} {quoted(name)} was not read, only {quoted(read)}."
         self.unread[f"other_{what}", name] = words
+        if has_rows:
+            self.partial = f"{words} Put the rows that you want together, and remove the other."
 
     def _csv(self, file: TextIO) -> Iterator[Batch]:
         lines: Iterator[str] = chain.from_iterable(_blocks(file))
@@ -186,8 +189,9 @@ class Table:
             raise BadLine(1, "this file is empty: it needs at least a header")
         read = max(heads, key=lambda sheet: max(map(self._score, heads[sheet])))
         head = heads.pop(read)
-        for sheet in heads:
-            self._passed_over("sheet", sheet, read)
+        for sheet, other in heads.items():
+            has_header = max(map(self._score, other)) >= self._enough
+            self._passed_over("sheet", sheet, read, has_rows=has_header)
         skipped = self._header(list(map(self._score, head)), [",".join(row) for row in head])
         header, line = head[skipped], skipped + 1
         yield Batch(tuple(header), [], [line], "\t")
