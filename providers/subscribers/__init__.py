@@ -3,8 +3,6 @@
 Stripe is about to replace cadences with billing groups; nothing outside this package knows of them.
 """
 
-from typing import Any
-
 from stripe import StripeClient
 
 from providers.client import SHORT_PAUSES, Refusal, looks
@@ -15,7 +13,6 @@ from providers.subscribers.paying import Arrangement
 __all__ = [
     "Arrangement",
     "Subscription",
-    "invoice_terms",
     "require_none",
     "subscribe",
     "subscriptions",
@@ -36,21 +33,6 @@ def subscribe(
     """Put a customer on the live prices, or take back their scheduled end. Safe to repeat."""
     start = prepriced.subscribe if billing == "prepriced" else rate_card.subscribe
     return start(client, plan_id, customer, interval, arrangement or Arrangement())
-
-
-def invoice_terms(
-    client: StripeClient, *, billing: str, plan_id: str, customer: str
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """What makes a one-off invoice, and its item, paid and taxed like the latest subscription."""
-    if billing == "prepriced":
-        terms = prepriced.invoice_terms(client, plan_id, customer)
-    else:
-        terms = rate_card.invoice_terms(client, plan_id, customer)
-    if not terms or not terms["automatic_tax"]["enabled"]:
-        return terms or {}, {}
-    plans = client.v1.prices if billing == "prepriced" else client.v2.billing.pricing_plans
-    behaviour = plans.retrieve(plan_id).tax_behavior
-    return terms, {} if behaviour in (None, "unspecified") else {"tax_behavior": behaviour}
 
 
 def unsubscribe(

@@ -78,17 +78,6 @@ def start_tax(client: StripeClient, id_: str) -> None:
         client.v2.billing.cadences.update(id_, {"settings": _named(cadence) | {"bill": taxed}})
 
 
-def invoice_terms(client: StripeClient, id_: str) -> dict[str, Any]:
-    cadence = client.v2.billing.cadences.retrieve(id_)
-    terms: dict[str, Any] = {"automatic_tax": {"enabled": is_taxed(client, cadence)}}
-    if (days := days_until_due(client, cadence)) is not None:
-        return terms | {"collection_method": "send_invoice", "days_until_due": days}
-    payer = paying.read_customer(client, str(cadence.payer.customer))
-    if not paying.default_method(payer) and (method := _profile_method(client, cadence)):
-        terms["default_payment_method"] = method
-    return terms
-
-
 def _misfit(cadence: Cadence, interval: str) -> str | None:
     cycle = cadence.billing_cycle
     if (cycle.type, cycle.interval_count) == (interval, 1):

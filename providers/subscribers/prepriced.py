@@ -67,21 +67,6 @@ def start_tax(client: StripeClient, found: stripe.Subscription) -> None:
         client.v1.subscriptions.update(found.id, {"automatic_tax": {"enabled": True}})
 
 
-def invoice_terms(client: StripeClient, plan_id: str, customer: str) -> dict[str, Any] | None:
-    known = listed(client, price=plan_id, customer=customer, status="all")
-    if not known:
-        return None
-    found = max(known, key=lambda each: (each.status not in ENDED, each.created)).to_dict()
-    terms: dict[str, Any] = {"automatic_tax": {"enabled": _is_automatic(found)}}
-    for name in ("collection_method", "days_until_due", "default_payment_method", "default_source"):
-        if found.get(name) is not None:
-            terms[name] = found[name]
-    item = next(each for each in found["items"]["data"] if each["price"]["id"] == plan_id)
-    if rates := item.get("tax_rates") or found.get("default_tax_rates"):
-        terms["default_tax_rates"] = [rate["id"] for rate in rates]
-    return terms
-
-
 def running(client: StripeClient, plan_id: str) -> list[Subscription]:
     found = listed(client, price=plan_id)
     return [_plain(each, plan_id) for each in found if each.status not in ENDED]

@@ -179,11 +179,6 @@ def find(client: StripeClient, plan_id: str, customer: str) -> Subscription | No
     return _current(_history(client, plan_id, customer))
 
 
-def invoice_terms(client: StripeClient, plan_id: str, customer: str) -> dict[str, Any] | None:
-    own = _history(client, plan_id, customer)
-    return cadences.invoice_terms(client, own[0].billing_cadence) if own else None
-
-
 def _history(client: StripeClient, plan_id: str, customer: str) -> list[PricingPlanSubscription]:
     """The customer's subscriptions to the plan, the newest first."""
     listing = client.v2.billing.pricing_plan_subscriptions.list(

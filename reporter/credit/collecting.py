@@ -16,8 +16,12 @@ class Collection(NamedTuple):
     item: dict[str, Any]
 
 
-async def collection(run: Run, subscription: str) -> Collection:
-    terms = await (_of_price if run.prepriced else _of_plan)(run, subscription)
+async def collection(run: Run, customer: str, *, ended_too: bool = False) -> Collection | None:
+    """That of the customer's latest subscription. None if it has ended, or there is none."""
+    known = (await run.stripe.subscriptions(customer)).subscriptions
+    if not (known and known[-1].stripe_id and (ended_too or known[-1].until is None)):
+        return None
+    terms = await (_of_price if run.prepriced else _of_plan)(run, known[-1].stripe_id)
     if not terms["automatic_tax"]["enabled"]:
         return Collection(terms, {})
     behaviour = (await run.stripe.plan()).get("tax_behavior")

@@ -129,7 +129,7 @@ class Purchase:
     async def charge(self, run: Run) -> None:
         """Try the customer's card once. Stripe takes an invoice's money only once."""
         count = self.failed[0] + 1
-        if count > 1 and (how := await _collection(run, self.invoice["customer"])):
+        if count > 1 and (how := await collection(run, self.invoice["customer"])):
             # The subscription may have been given another card since the invoice was made.
             await self._act(run, "", {_CARD: how.invoice.get(_CARD, "")})
         # Stripe replays a decline under its key, and a fault of its own too: hence the hour.
@@ -158,7 +158,7 @@ async def sell(
     A draft bills nothing and is never taken up again. Of two processes that get this far, at least
     one sees the other's invoice, and either deletes that draft or gives way.
     """
-    if not (how := await _collection(run, customer)):
+    if not (how := await collection(run, customer)):
         raise NotSold(f"{customer} has no active subscription, so it could not spend the credit")
     promised = sum(each.unpaid for each in known)
     if await unused_grants(run, customer) + promised + _SPARE_GRANTS >= MOST_GRANTS:
@@ -179,14 +179,6 @@ async def sell(
     except Refused as refusal:
         await discard_drafts(run, await purchases(run, customer))
         raise NotSold(str(refusal)) from None
-
-
-async def _collection(run: Run, customer: str) -> Collection | None:
-    """None without an active subscription."""
-    for latest in (await run.stripe.subscriptions(customer)).subscriptions[-1:]:
-        if latest.until is None and latest.stripe_id:
-            return await collection(run, latest.stripe_id)
-    return None
 
 
 async def _draft(

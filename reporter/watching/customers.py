@@ -61,17 +61,18 @@ async def follow_customers(run: Run, customers: Sequence[str] = ()) -> None:
         return
     await record(run, listed)
     await _record_coupons(run, {name: found for name, (found, _) in seen.items()})
+    # First, because once `check_at` is cleared, nothing would make up for a crash.
+    await run.ledger.query(
+        """UPDATE balances SET stale = stale + 1 WHERE organization_id IN (SELECT organization
+           FROM payers WHERE customer IN (SELECT value FROM json_each(?)))""",
+        list(listed),
+    )
     await run.ledger.fenced(
         """REPLACE INTO customers (customer, packs, invoiced, read_at, check_at)
            SELECT value ->> 0, value -> 1, value -> 2, ?2, value ->> 3
            FROM json_each(?1) WHERE {running}""",
         [(name, *credit, _next_look(run, found, credit)) for name, (found, credit) in seen.items()],
         run.began,
-    )
-    await run.ledger.query(
-        """UPDATE balances SET stale = stale + 1 WHERE organization_id IN (SELECT organization
-           FROM payers WHERE customer IN (SELECT value FROM json_each(?)))""",
-        list(listed),
     )
 
 

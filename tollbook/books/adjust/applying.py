@@ -16,6 +16,7 @@ from reporter.delivery.restoring import count_sending
 from reporter.ledger.rows import Charge, Status
 from reporter.periods import MINUTE
 from reporter.rating.amounts import whole
+from reporter.stripe_api import StripeError
 from tollbook.books import piles
 from tollbook.books.adjust import refunding, settling
 from tollbook.books.adjust.cancelling import cancel_events
@@ -101,7 +102,7 @@ def apply(records: Records, request: Request, shown: Plan) -> Outcome:
             if fresh.known and (request.settle or fresh.owed <= 0):
                 try:
                     made += settling.settle(work, Settlement(fresh, request.write_off), request)
-                except (stripe.InvalidRequestError, Refusal) as error:
+                except (stripe.InvalidRequestError, Refusal, StripeError) as error:
                     whose = f"{each.organization} for {each.bill.period.label}"
                     failed.append(f"What is owed to or by {whose} stays owed. {explain(error)}")
         return Outcome(uncancelled, made, failed)

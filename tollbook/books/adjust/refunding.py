@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import stripe
 
-from providers import subscribers
 from reporter.credit.allowances import period_terms
+from reporter.credit.collecting import collection
 from reporter.credit.packs import DISCOUNT
 from reporter.rating.amounts import whole
 from tollbook.accounts.credits import pack_terms
+from tollbook.books.adjust.work import Work
 from tollbook.books.bill import Bill
 from tollbook.books.invoices import Invoice
 from tollbook.books.reader import BATCH, USAGE, Reader, before_tax
@@ -29,18 +30,13 @@ class Made(NamedTuple):
     name: str
 
 
-def invoice(bill: Bill, amount: int) -> Made:
+def invoice(work: Work, bill: Bill, amount: int) -> Made:
     """A draft counts for nothing, so only the last of these calls bills.
 
     Below zero, its total goes to the customer's balance.
     """
     client, currency = bill.records.deployment.stripe.v1, bill.records.plan["currency"]
-    terms, item_terms = subscribers.invoice_terms(
-        bill.records.deployment.stripe,
-        billing=bill.records.plan["billing"],
-        plan_id=bill.records.manifest["stripe"]["plan_id"],
-        customer=bill.customer,
-    )
+    terms, item_terms = work.do(collection(work.run, bill.customer, ended_too=True)) or ({}, {})
     draft: Any = terms | {
         "discounts": "",  # what is owed is already after the customer's coupons
         "customer": bill.customer,

@@ -160,13 +160,13 @@ def settle(work: Work, found: Settlement, request: Request) -> list[tuple[str, s
     for item in list(Reader(records).pending(bill.period, bill.customer, stranded=True)):
         records.deployment.stripe.v1.invoice_items.delete(item)
     if found.method == "invoice":
-        made.append(refunding.invoice(bill, standing.owed))
+        made.append(refunding.invoice(work, bill, standing.owed))
     elif found.method == "credit_note":
         made += (
             refunding.credit_note(bill, *note, request.reason) for note in standing.refund.notes
         )
         if standing.refund.balance:
-            made.append(refunding.invoice(bill, -standing.refund.balance))
+            made.append(refunding.invoice(work, bill, -standing.refund.balance))
         if standing.refund.credit:
             made.append(refunding.give_credit(bill, standing.refund.credit))
             work.do(look_at(work.run, [bill.customer]))

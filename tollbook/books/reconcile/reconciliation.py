@@ -150,6 +150,8 @@ def reconcile(
 
         notes, closed = usage.notes, all(each.closed for each in bills if each.piles)
         closed &= records.now >= named.end
+        if costs and charged:
+            notes.append(f"{costs.name} was read as {charged.layout}.")
         if not closed:
             periods = [each.period for each in bills if each.piles and not each.closed]
             closes = minute(max(map(records.closes_at, periods or [named])))
