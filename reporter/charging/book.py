@@ -158,6 +158,9 @@ class Book:
 
     def move(self, charge: Charge, status: str, reason: str | None, method: str | None) -> None:
         self._moves.append(Move(charge.identifier, charge.status, status, reason, method))
+        if (charge.status, status) == (Status.HELD, Status.OWED) and not self._run.prepriced:
+            # Without it, Stripe's tiers may have put another price on the later events.
+            self.period(charge.customer, charge.timestamp).unsure = True
         self.place(charge, -1)
         self.place(charge._replace(status=status, method=method), 1)
 

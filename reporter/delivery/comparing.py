@@ -77,15 +77,15 @@ async def _astray(run: Run, period: Period, history: Sequence[Subscription]) -> 
     moves = {at // MINUTE * MINUTE for at in run.history.moves[1:] if start < at < end}
     total = ZERO
     for since, until in pairwise(sorted({start, *moves, end})):
-        if (lacking := await _lacking(run, period.customer, since, until)) is None:
+        if (lacking := await _lacking(run, period, since, until)) is None:
             return None
         total += lacking
     return total
 
 
-async def _lacking(run: Run, customer: str, start: int, end: int) -> Decimal | None:
+async def _lacking(run: Run, period: Period, start: int, end: int) -> Decimal | None:
     """What the ledger booked for these events, less what Stripe's count of them comes to."""
-    counted = await run.stripe.totals(customer, start, end)
+    counted = await run.stripe.totals(period.customer, start, end)
     keys = "'' AS provider, '' AS name" if run.prepriced else "provider, meter_value AS name"
     rows = await run.ledger.query(
         f"""SELECT {keys}, CAST(sum(iif(status = 'sent', value, 0)) AS TEXT) AS sent,
@@ -93,7 +93,7 @@ async def _lacking(run: Run, customer: str, start: int, end: int) -> Decimal | N
                 max({UNSURE} OR status = 'sent' AND attempted_at > 0 + ?) AS moving
             FROM charges WHERE customer = ? AND timestamp >= ? AND timestamp < ? GROUP BY 1, 2""",
         run.quiet(),
-        customer,
+        period.customer,
         start,
         end,
     )
@@ -105,5 +105,7 @@ async def _lacking(run: Run, customer: str, start: int, end: int) -> Decimal | N
     booked = {(row["provider"], row["name"]): Decimal(row["amount_e4"]).scaleb(-4) for row in rows}
     items = (await run.history.at(end - 1)).metered
     invoiced = {key: amounts.amount(items[key], n) for key, n in counted.items() if key in items}
-    differing = (key for key in {*sent, *counted} if sent.get(key, 0) != counted.get(key, 0))
+    differing = {key for key in {*sent, *counted} if sent.get(key, 0) != counted.get(key, 0)}
+    if run.closed(period.until):
+        differing |= {key for key in invoiced if not amounts.is_flat(items[key])}
     return sum((booked.get(key, ZERO) - invoiced.get(key, ZERO) for key in differing), ZERO)

@@ -275,3 +275,15 @@ def test_another_metered_product_does_not_spend_the_allowance(empty):
     empty.close_month()
     assert (empty.pays(), settle()["settlements"]) == (5000, [])
     empty.reconciled()
+
+
+@pytest.mark.parametrize("empty", ["rate_card"], indirect=True)
+def test_a_rejected_event_that_filled_a_free_tier_costs_what_it_adds(empty):
+    use(empty.deploy(FREE_TIER).subscribe("a"), 9000, 4000)
+    empty.stripe.reject_event(empty.charges()[0])
+    empty.until("2026-12-02")
+    empty.catch_up(2 * HOUR)
+    assert (empty.pays(), empty.owed()) == (0, {"cus_a": 3000})
+    settle()
+    assert (empty.pays(), empty.owed()) == (3000, {})
+    empty.reconciled()

@@ -11,6 +11,7 @@ from reporter.ledger.rows import Status
 from reporter.rating.credit import apply_credit
 from tollbook.books.bill import Bill, bill_of
 from tollbook.books.invoices import CreditNote, Invoice, Settled
+from tollbook.books.modes import is_flat
 from tollbook.books.period import Period
 from tollbook.books.piles import Pile
 from tollbook.books.reader import Reader
@@ -152,7 +153,15 @@ class Standing:
         """What cash and packs should pay for the period, with these charges that no event has."""
         bill = self.bill
         usage = self._own + bill.worth([*self._invoiced, *aside]) - bill.worth(self._invoiced)
-        return apply_credit(bill.discounted(max(usage, 0)), bill.allowance)
+        return apply_credit(bill.discounted(max(usage - self._drift(aside), 0)), bill.allowance)
+
+    def _drift(self, aside: Sequence[Pile]) -> int:
+        """What a rate card's tiers charged more than the ledger's, for lack of these units."""
+        bill = self.bill
+        keys = {bill.records.mode.key(p.item) for p in aside if not (p.method or is_flat(p.item))}
+        lines = [line for line in bill.lines if line.key in keys and not is_flat(line.rate)]
+        own = (line for line in lines if not any(pile.legacy for pile in line.piles))
+        return sum(line.amount - bill.worth(line.piles) for line in own)
 
     @cached_property
     def _borne(self) -> int:
