@@ -60,6 +60,7 @@ _SHORTHAND = {
 }
 _SPELL_CHECKED = (*REQUIRED, *(kind.name for kind in PRICED), "features", "status")
 _VARIANTS = set(map(bare, layouts.VARIANTS.split()))
+_IN_BLOCKS = {*_VARIANTS, "unit"}  # Langfuse's counts may be of characters or seconds
 _POSSIBLE_VARIANTS = set(map(bare, layouts.POSSIBLE_VARIANTS.split()))
 _TIERS = set(map(bare, layouts.TIERS.split())) - {"speed"}  # which is too common a word
 _MOST_LISTED = 30
@@ -143,6 +144,7 @@ def match(
     chosen, ignored = matcher.take_chosen()
     blocks = matcher.take_blocks()
     matcher.take_described()
+    matcher.take_outcomes()
     matcher.take_quantities()
     matcher.take_counts(counts)
     matcher.take_tools()
@@ -188,7 +190,7 @@ class _Matcher:
         blocks = []
         for root in _block_roots(self._layout, self._choices):
             inner = {n: key for n, key in _inside(self._names, root).items() if n in self.free}
-            self._take("variant", [n for n, key in inner.items() if bare(key) in _VARIANTS])
+            self._take("variant", [n for n, key in inner.items() if bare(key) in _IN_BLOCKS])
             if counts := {n: key for n, key in inner.items() if self.free.pop(n, None) is not None}:
                 blocks.append(counts)
         return blocks
@@ -200,6 +202,12 @@ class _Matcher:
                     raise _same(self._names, found)
                 for position in found:
                     self._offer(target, position)
+
+    def take_outcomes(self) -> None:
+        """In a row of totals, a column such as `failed` is a count, and no outcome."""
+        if self._layout is OWN and "status" not in self.told and not self.fields["requests"]:
+            found = [n for n, key in self.free.items() if key in layouts.OUTCOMES]
+            self._take("status", found)
 
     def take_quantities(self) -> None:
         for position, key in sorted(self.free.items(), key=lambda entry: entry[1] not in _EQUALS):

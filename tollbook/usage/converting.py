@@ -13,7 +13,7 @@ from reporter.rating.variants import variant_of, written
 from tollbook.catalog import Catalog, Model
 from tollbook.catalog.faults import quoted
 from tollbook.catalog.usage import Usage
-from tollbook.usage import cells, counting, steps, variants
+from tollbook.usage import cells, counting, outcomes, steps, variants
 from tollbook.usage.blocks import Blocks, Counted
 from tollbook.usage.cells import Dates, each
 from tollbook.usage.counting import Counts
@@ -75,16 +75,24 @@ class Converter:
                 for row, n in zip(rows, _quantities(grid, field), strict=True)
             ]
         rows += [usage for _, usage in further]
-        self._tally_up(grid, rows)
+        self._tally_up(grid, rows, fields.get("status", ()))
         return rows, [index for index, _ in further]
 
     def _described(self, grid: Grid) -> dict[str, Sequence[Any]]:
         """The columns of `Usage` that are not quantities."""
         layout = self._tally.layout
 
+        ended = outcomes.read(grid, layout) if grid.has("status") else []
+
         def names(field: str, otherwise: str) -> Any:
-            parse = cells.parse_name if layout is OWN else partial(_name_or, otherwise)
-            return grid.read(field, each(parse))
+            lenient = partial(_name_or, otherwise)
+            if layout is not OWN or not any(map(_failed, set(ended))):
+                return grid.read(field, each(cells.parse_name if layout is OWN else lenient))
+            # A request may have failed before anything knew whose it was, or for which model.
+            parsers = [lenient if _failed(status) else cells.parse_name for status in ended]
+            return grid.read(
+                field, lambda texts: [p(t) for p, t in zip(parsers, texts, strict=True)]
+            )
 
         fields: dict[str, Sequence[Any]] = {
             "timestamp": grid.read("timestamp", self._dates.parse_all),
@@ -100,10 +108,8 @@ class Converter:
                 for provider, model in zip(fields["provider"], fields["model"], strict=True)
             ]
             fields["provider"], fields["model"] = zip(*pairs, strict=True)
-        if grid.has("status"):
-            texts = grid.texts("status")
-            words = {t: layout.statuses.get(t.strip().lower(), t.strip()) for t in set(texts)}
-            fields["status"] = list(map(words.__getitem__, texts))
+        if ended:
+            fields["status"] = ended
         if grid.has("features"):
             fields["features"] = grid.read("features", each(cells.parse_features))
         if grid.has("variant"):
@@ -233,7 +239,7 @@ class Converter:
             if shown_apart or cache > usage.input_tokens:
                 evidence.apart += usage.requests
 
-    def _tally_up(self, grid: Grid, rows: list[Usage | None]) -> None:
+    def _tally_up(self, grid: Grid, rows: list[Usage | None], ended: Sequence[str]) -> None:
         tally, layout = self._tally, self._tally.layout
         for position in grid.columns.unused:
             tally.unused(grid.name(position), grid.cells[position], grid.batch.separator)
@@ -244,7 +250,7 @@ class Converter:
             pairs = zip(rows, values, strict=False)
             return ((row, value) for row, value in pairs if row and not _failed(row.status))
 
-        if grid.has("status") and not all(map(_known, set(grid.texts("status")))):
+        if not all(map(_known, set(ended))):
             for usage, _ in billed(rows):
                 if not _known(usage.status) and not cells.absent(usage.status):
                     tally.mark("unknown_status", usage, usage.status)

@@ -62,6 +62,9 @@ FIELDS = {
     "usage": "usage",
 }
 ORGANIZATION = "organizationId organization organisationId organisation orgId org"
+# Columns that say yes or no to how a request ended -> the answer that means failure.
+OUTCOMES = dict.fromkeys(("success", "succeeded", "successful", "issuccess", "ok"), False)
+OUTCOMES |= dict.fromkeys(("failed", "error", "errored", "iserror", "haserror"), True)
 VARIANTS = "variant service_tier serviceTier.type inference_geo trafficType batch speed"
 # These often say nothing of the price, so their values are named, and are not held.
 POSSIBLE_VARIANTS = (
@@ -242,7 +245,6 @@ EXPORTS = (
             "variant": _asked("response", "response_head", "request", "request_head"),
             "usage": _blocks("response", "response_head"),
         },
-        statuses={"true": "", "1": "", "false": "error", "0": "error"},
         bodies="request response request_head response_head",
     ),
     Layout(
@@ -255,7 +257,7 @@ EXPORTS = (
             "model": "provided_model_name model",
             "status": "level",
             "id": "id",
-            "variant": _asked("model_parameters"),
+            "variant": f"{_asked('model_parameters')} unit",
             "usage": "usage_details usage",
         },
         convention=BUCKETS,

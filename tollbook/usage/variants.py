@@ -16,7 +16,7 @@ _SOMETIMES = {
     "speed": {"fast": "fast"},
     "calltype": {"retrievebatch": "batch", "aretrievebatch": "batch"},
 }
-_ORDINARY = ("message", "standardonly")  # Anthropic's words for the standard price
+_ORDINARY = ("message", "standardonly", "tokens")  # Anthropic's and Langfuse's standard price
 _NUMBER = re.compile(r"\s*[-+]?[0-9.,]+\s*")
 
 
