@@ -12,14 +12,14 @@ class AutomaticTaxProvider(Provider):
     outputs = ("untaxed",)
 
     def converge(self, id_: str | None, olds: Props, news: Props) -> tuple[str, Props]:
-        billing, plan = news["billing"], news["plan"]
+        billing, plans = news["billing"], [news["plan"], *news.get("plans", ())]
         client = self.client(preview=billing == "rate_card")
-        tax.start_for_all(client, billing, plan)
-        return "tax", {"untaxed": len(tax.untaxed(client, billing, plan))}
+        tax.start_for_all(client, billing, *plans)
+        return "tax", {"untaxed": len(tax.untaxed(client, billing, *plans))}
 
     def observe(self, id_: str, props: Props) -> Props | None:
         client = self.client(preview=props["billing"] == "rate_card")
-        found = tax.untaxed(client, props["billing"], props["plan"])
+        found = tax.untaxed(client, props["billing"], props["plan"], *props.get("plans", ()))
         drift = [f"subscribers without tax - {len(found)}, such as {found[0]}"] if found else []
         return {DRIFT: drift}
 
@@ -31,7 +31,7 @@ class AutomaticTaxProvider(Provider):
 
 
 class AutomaticTax(Resource, module="stripe", name="AutomaticTax"):
-    """Inputs: `billing` and `plan`."""
+    """Inputs: `billing`, `plan`, and any further pricing plans in `plans`."""
 
     provider_class = AutomaticTaxProvider
     untaxed: Output[float]

@@ -51,6 +51,7 @@ class Provider(dynamic.ResourceProvider, ABC):
     serialize_as_secret_always = False
     fixed: ClassVar[dict[str, str]] = {}  # input -> its name in plan.yaml
     outputs: ClassVar[tuple[str, ...]] = ()
+    optional: ClassVar[tuple[str, ...]] = ("plans",)  # inputs that are left out where unused
 
     @abstractmethod
     def converge(self, id_: str | None, olds: Props, news: Props) -> tuple[str, Props]:
@@ -82,6 +83,7 @@ class Provider(dynamic.ResourceProvider, ABC):
 
     def diff(self, _id: str, _olds: Props, _news: Props) -> dynamic.DiffResult:
         changed = any(_olds.get(name) != _news[name] for name in _news.keys() - {PICKLE})
+        changed |= any(name in _olds and name not in _news for name in self.optional)
         return dynamic.DiffResult(changes=changed or bool(_olds.get(DRIFT)))
 
     def create(self, props: Props) -> dynamic.CreateResult:

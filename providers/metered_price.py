@@ -1,6 +1,7 @@
 """All that prepriced mode needs beside the meter: a product, a price for a tiny unit of money,
-and the fixed fee if there is one."""
+and the plans' fixed fees."""
 
+from collections.abc import Container
 from decimal import Decimal
 from typing import Any
 
@@ -31,10 +32,13 @@ class MeteredPriceProvider(Provider):
             price = _create(client, product, news)
         if not price.active or price.lookup_key != news["key"]:
             prices.update(price.id, {"active": True, "lookup_key": news["key"]})
-        fee = _fee(client, price, news)
-        if prepriced.fee_price(price) != fee:
-            prices.update(price.id, {"metadata": {prepriced.FEE_PRICE: fee}})
-        prepriced.move_all(client, price.id, fee)
+        amounts = {"": news["fee"], **news.get("plans", {})}
+        if olds.get("plans", {}).keys() - amounts.keys():
+            _require_unused(client, price.id, amounts)
+        fees = {plan: _fee(client, price, news, amount) for plan, amount in amounts.items()}
+        if notes := prepriced.fee_notes(price, fees):
+            price = prices.update(price.id, {"metadata": notes})
+        prepriced.move_all(client, price)
         return price.id, {}
 
     def observe(self, id_: str, props: Props) -> Props | None:
@@ -43,17 +47,19 @@ class MeteredPriceProvider(Provider):
         if price is None:
             return None
         product = client.v1.products.retrieve(str(price.product))
-        fee_id = prepriced.fee_price(price)
-        fee = client.v1.prices.retrieve(fee_id) if fee_id else None
+        ids = {plan: prepriced.fee_price(price, plan) for plan in ("", *props.get("plans", ()))}
+        fees = {plan: client.v1.prices.retrieve(fee) for plan, fee in ids.items() if fee}
+        amounts = dict.fromkeys(ids, "0") | {p: str(fee.unit_amount) for p, fee in fees.items()}
         drift = []
-        if behind := prepriced.lagging(client, id_, fee_id):
+        if behind := prepriced.lagging(client, price):
             drift.append(f"subscribers with another fee - {len(behind)}, such as {behind[0].id}")
         if price.lookup_key != props["key"]:
             drift.append(f"the lookup key is no longer {props['key']}")
         return {
             "display_name": product.name,
-            "active": price.active and product.active and (fee is None or fee.active),
-            "fee": str(fee.unit_amount if fee else 0),
+            "active": price.active and product.active and all(fee.active for fee in fees.values()),
+            "fee": amounts.pop(""),
+            "plans": amounts or None,
             DRIFT: drift,
         }
 
@@ -71,7 +77,7 @@ class MeteredPriceProvider(Provider):
 
 
 class MeteredPrice(Resource, module="stripe", name="MeteredPrice"):
-    """Inputs: those of a pricing plan, and `meter`, `unit_amount` and `fee`."""
+    """Inputs: those of a pricing plan, `meter`, `unit_amount`, `fee`, and more fees in `plans`."""
 
     provider_class = MeteredPriceProvider
 
@@ -113,18 +119,27 @@ def _create(client: StripeClient, product: str, props: Props) -> stripe.Price:
     return client.v1.prices.create(params)
 
 
-def _fee(client: StripeClient, metered: stripe.Price, props: Props) -> str:
-    """A price cannot change, so each amount that the fee has had is a price of its own."""
-    if props["fee"] == "0":
+def _require_unused(client: StripeClient, id_: str, kept: Container[str]) -> None:
+    for each in prepriced.running(client, id_):
+        if (plan := each.plans[-1].plan) not in kept:
+            raise Refusal(
+                f"The plan {plan} still has subscribers, such as {each.payer}: put it back in "
+                "plan.yaml, and move them with `tollbook subscribe --plan`."
+            )
+
+
+def _fee(client: StripeClient, metered: stripe.Price, props: Props, amount: str) -> str:
+    """A price cannot change, so each amount that a fee has had is a price of its own."""
+    if amount == "0":
         return ""
     product = _product(client, _fee_product_id(props), FEE_NAME)
-    key = f"tollbook:{metered.id}:fee:{props['fee']}"
+    key = f"tollbook:{metered.id}:fee:{amount}"
     if (found := find_price(client, key)) is not None:
         return found.id if found.active else client.v1.prices.update(found.id, {"active": True}).id
     params: Any = {
         "product": product,
         "currency": props["currency"],
-        "unit_amount": int(props["fee"]),
+        "unit_amount": int(amount),
         "recurring": {"interval": props["interval"]},
         "lookup_key": key,
         "metadata": {prepriced.FEE_OF: metered.id},

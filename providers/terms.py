@@ -58,5 +58,7 @@ def preflight(client: StripeClient, billing: str, props: Props) -> None:
             ) from None
     for found in listing.auto_paging_iter():
         same_meter = metadata(found).get(EVENT_NAME) == props["event_name"]
+        if (found.lookup_key or "").startswith(f"{props['key']}:"):
+            continue  # one of the named plans
         if (same_meter or found.lookup_key == props["key"]) and (reason := conflict(found, props)):
             raise Refusal(reason)

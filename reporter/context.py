@@ -15,6 +15,7 @@ from reporter.ledger.store import Ledger
 from reporter.manifest import Manifest
 from reporter.periods import DAY, MINUTE, period
 from reporter.stripe_api import Denied, StripeApi
+from reporter.terms import Terms
 
 # Stripe refuses events older than 35 days.
 OLDEST_EVENT = 34 * DAY
@@ -58,7 +59,7 @@ class Run:
         budget: Budget,
         ledger: Ledger,
         history: History,
-        allowances: list[tuple[int, int]],
+        terms: Terms,
         began: int,
     ) -> None:
         self.manifest = manifest
@@ -69,7 +70,7 @@ class Run:
         self.budget = budget
         self.ledger = ledger
         self.history = history
-        self.allowances = allowances
+        self.terms = terms
         self.began = began
         self.stripe = StripeApi(services.http, manifest, services.stripe_key, budget)
         self.releasing = False  # Stripe has prices that the ledger does not have yet

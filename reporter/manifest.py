@@ -70,6 +70,22 @@ class PackTerms(TypedDict):
     expires: str | None  # after it is paid: "12 months"
 
 
+class Offer(TypedDict):
+    """What one plan has of its own."""
+
+    display_name: str
+    fee: str
+    allowance: str
+    budget: str | None
+
+
+class Deal(TypedDict):
+    """One customer's terms."""
+
+    discount: str  # a share of 1
+    minimum: str
+
+
 class Plan(TypedDict):
     billing: Literal["rate_card", "prepriced"]
     key: str
@@ -82,15 +98,21 @@ class Plan(TypedDict):
     allowance: str
     budgets: Budgets
     packs: NotRequired[dict[str, PackTerms]]
+    plans: NotRequired[dict[str, Offer]]  # beside this one, whose name is ""
+    customers: NotRequired[dict[str, Deal]]  # by organization
 
 
-class Stripe(TypedDict):
-    api_base: str
-    api_version: str
-    meter_id: str
+class PlanIds(TypedDict):
     plan_id: str  # the pricing plan; in prepriced mode, the metered price
     rate_card_id: NotRequired[str]
     moved_at: NotRequired[int]  # when subscribers last changed to another version of the plan
+
+
+class Stripe(PlanIds):
+    api_base: str
+    api_version: str
+    meter_id: str
+    plans: NotRequired[dict[str, PlanIds]]  # in prepriced mode, plans share the metered price
 
 
 class Cloudflare(TypedDict):
@@ -141,6 +163,41 @@ class Manifest(TypedDict):
     cloudflare: Cloudflare
     settings: Settings
     releases: list[Release]  # the one in force, then any that are scheduled
+    plan_releases: NotRequired[dict[str, list[Release]]]  # the same for each named plan
+
+
+def offers(plan: Plan) -> dict[str, Offer]:
+    own: Offer = {
+        "display_name": plan["display_name"],
+        "fee": plan["fee"],
+        "allowance": plan["allowance"],
+        "budget": plan["budgets"]["default"],
+    }
+    return {"": own, **plan.get("plans", {})}
+
+
+def offer(plan: Plan, name: str) -> Offer:
+    """The default plan stands in for one that was removed."""
+    return offers(plan).get(name) or offers(plan)[""]
+
+
+def stripe_plans(manifest: Manifest) -> dict[str, PlanIds]:
+    """The plans that are objects of their own in Stripe, by name."""
+    return {"": manifest["stripe"], **manifest["stripe"].get("plans", {})}
+
+
+def plan_ids(manifest: Manifest) -> dict[str, str]:
+    return {name: ids["plan_id"] for name, ids in stripe_plans(manifest).items()}
+
+
+def schedules(manifest: Manifest) -> dict[str, list[Release]]:
+    return {"": manifest["releases"], **manifest.get("plan_releases", {})}
+
+
+def without_prices(manifest: Manifest) -> Manifest:
+    bare: Manifest = {**manifest, "releases": []}
+    bare.pop("plan_releases", None)
+    return bare
 
 
 REQUIRED_COLUMNS = ("organization", "provider", "model")

@@ -12,6 +12,7 @@ from typing import Any
 
 from reporter.budget import Budget, CountedDatabase
 from reporter.charging.accounts import Accounts
+from reporter.charging.minimums import charge_minimums
 from reporter.charging.rerouting import reroute
 from reporter.charging.upgrade import upgrade, upgraded
 from reporter.charging.usage import ask_for_missing_columns, charge_usage
@@ -26,11 +27,12 @@ from reporter.delivery.verification import resolve_doubts
 from reporter.ledger import releases
 from reporter.ledger.archive import archive
 from reporter.ledger.store import LeaseLost, Ledger
-from reporter.manifest import Manifest
+from reporter.manifest import Manifest, plan_ids
 from reporter.periods import DAY, HOUR, MINUTE, iso
 from reporter.rating.amounts import EXACT
 from reporter.reading.collect import collect
 from reporter.schema import LedgerBusy, migrate
+from reporter.terms import Terms
 from reporter.watching import alerts
 from reporter.watching.customer_alerts import send_customer_alerts
 from reporter.watching.customers import follow_customers, unasked
@@ -129,6 +131,7 @@ async def prepare(run: Run, *, until_now: bool = False) -> Accounts:
     waiting = "customers" in run.unfinished and await unasked(run)
     if upgraded(run) and not run.releasing and not waiting:
         await step(run, "price", charge_usage(run, accounts))
+        await step(run, "minimums", charge_minimums(run, accounts))
         await step(run, "columns", ask_for_missing_columns(run))
         await step(run, "reroute", reroute(run, accounts))
     return accounts
@@ -140,14 +143,16 @@ async def read_notes(run: Run, *, recover: bool = True) -> None:
     notes = await run.stripe.notes()
     await check_counters(run, notes, recover=recover)
     # While `pulumi up` moves subscribers, Stripe has new prices that the ledger lacks.
-    began = int(notes.get("tollbook_effective_at", 0))
-    if run.history.moves and began > run.history.moves[-1]:
-        run.releasing = True
-        if run.began - began > RELEASE_PATIENCE:
-            run.warnings["release"] = (
-                f"The release of {iso(began)} has not finished. "
-                "New usage waits in Analytics Engine until `pulumi up` succeeds."
-            )
+    for plan in plan_ids(run.manifest):
+        own = await run.stripe.notes(plan) if plan else notes
+        began, moves = int(own.get("tollbook_effective_at", 0)), run.history.own(plan).moves
+        if moves and began > moves[-1]:
+            run.releasing = True
+            if run.began - began > RELEASE_PATIENCE:
+                run.warnings["release"] = (
+                    f"The release of {iso(began)} has not finished. "
+                    "New usage waits in Analytics Engine until `pulumi up` succeeds."
+                )
 
 
 async def begin(manifest: Manifest, services: Services) -> Run:
@@ -157,9 +162,10 @@ async def begin(manifest: Manifest, services: Services) -> Run:
     if await releases.published_at(db) < manifest["published_at"]:
         await releases.publish(db, manifest)
     (clock,) = await db.query("SELECT unixepoch() AS now")
-    history, allowances = await releases.History.load(db), await releases.allowances(db)
+    history = await releases.History.load(db)
+    terms = await Terms.load(db, manifest["plan"]["interval"])
     ledger = Ledger(db, uuid.uuid4().hex)
-    return Run(manifest, services, budget, ledger, history, allowances, clock["now"])
+    return Run(manifest, services, budget, ledger, history, terms, clock["now"])
 
 
 async def _invoke(

@@ -9,9 +9,11 @@ from urllib.parse import quote
 
 import httpx
 
+from reporter import enrolments
 from reporter.budget import Budget
 from reporter.database import compact
-from reporter.manifest import Manifest
+from reporter.enrolments import Enrolment
+from reporter.manifest import Manifest, plan_ids
 from reporter.periods import iso
 from reporter.rating.credit import Coupon, coupon_of
 from reporter.subscriptions import Subscription, of_plan, of_price
@@ -21,7 +23,6 @@ LANES = 6
 GRANTS = "/v1/billing/credit_grants"
 _WITH_PRODUCTS = {"expand[0]": "applies_to"}
 _CADENCES = "/v2/billing/cadences"
-_Asked = tuple[list[Subscription | None], Coupon]
 
 
 class StripeError(Exception):
@@ -52,9 +53,29 @@ class NoSuchCustomer(NoSuchObject):
     """The customer was deleted, or belongs to another account."""
 
 
+class Successor(NamedTuple):
+    """The plan that is to follow a subscription which has ended."""
+
+    since: int
+    plan: str
+    cadence: str
+    ended: Subscription
+
+
 class Found(NamedTuple):
     subscriptions: list[Subscription]
     coupon: Coupon
+    plans: list[list[Enrolment]]  # of each subscription that Stripe lists
+    successor: Successor | None
+
+
+class _Listed(NamedTuple):
+    subscription: Subscription
+    plans: list[Enrolment]
+    successor: Successor | None = None
+
+
+_Asked = tuple[list[_Listed], Coupon]
 
 
 class UsageLine(NamedTuple):
@@ -95,7 +116,8 @@ class StripeApi:
             "Stripe-Version": self._ids["api_version"],
         }
         plans = "/v2/billing/pricing_plans" if self._dimensions else "/v1/prices"
-        self._plan_path = f"{plans}/{self._ids['plan_id']}"
+        self._plan_ids = plan_ids(manifest)
+        self._plan_paths = {name: f"{plans}/{id_}" for name, id_ in self._plan_ids.items()}
         self._events_url = httpx.URL(f"{self._base}/v2/billing/meter_events")
         fixed = {"Host": self._events_url.netloc.decode(), "Content-Type": "application/json"}
         self._event_headers = httpx.Headers(self._headers | fixed).raw
@@ -155,30 +177,29 @@ class StripeApi:
             totals[key] = totals.get(key, 0) + round(summary["aggregated_value"])
         return totals
 
-    async def plan(self) -> Any:
+    async def plan(self, name: str = "") -> Any:
         """The pricing plan, or the metered price."""
-        return await self.get(self._plan_path)
+        return await self.get(self._plan_paths[name])
 
-    async def notes(self) -> dict[str, str]:
-        return dict((await self.plan()).get("metadata") or {})
+    async def notes(self, plan: str = "") -> dict[str, str]:
+        return dict((await self.plan(plan)).get("metadata") or {})
 
     async def note(self, key: str, value: str) -> None:
-        if self._dimensions:
-            await self._call("POST", self._plan_path, {}, json={"metadata": {key: value}})
-        else:
-            await self._call("POST", self._plan_path, {}, data={f"metadata[{key}]": value})
+        await self.post(self._plan_paths[""], {"metadata": {key: value}})
 
     async def subscriptions(self, customer: str, *, coupons: bool = False) -> Found:
-        """Those to our plan under which Stripe has invoiced usage, the oldest first."""
+        """Those to our plans under which Stripe has invoiced usage, the oldest first."""
         ask = self._plan_subscriptions if self._dimensions else self._price_subscriptions
         found, coupon = await ask(customer, coupons)
         joined: list[Subscription] = []
-        for each in sorted(filter(None, found), key=lambda each: (each.since, not each.until)):
+        found.sort(key=lambda each: (each.subscription.since, not each.subscription.until))
+        for each, *_ in found:
             # Stripe may move a subscriber to new prices by ending one and starting the next.
             if self._dimensions and joined and joined[-1].until == each.since:
                 each = each._replace(since=joined.pop().since)
             joined.append(each)
-        return Found(joined, coupon)
+        successor = found[-1].successor if found else None
+        return Found(joined, coupon, [each.plans for each in found], successor)
 
     async def _price_subscriptions(self, customer: str, coupons: bool) -> _Asked:
         price = self._ids["plan_id"]
@@ -195,22 +216,32 @@ class StripeApi:
                 with suppress(NoSuchObject, Forbidden):
                     path = f"/v1/coupons/{quote(discount['source']['coupon'], safe='')}"
                     terms.append(await self._call("GET", path, {}, params=_WITH_PRODUCTS))
-        return [of_price(customer, each, price) for each in listed], coupon_of(terms, product)
+        found = [
+            _Listed(of_price(customer, n, price), enrolments.of_price(n, price)) for n in listed
+        ]
+        return found, coupon_of(terms, product)
 
     async def _plan_subscriptions(self, customer: str, coupons: bool) -> _Asked:
         payer = {"payer[type]": "customer", "payer[customer]": customer}
         cadences: dict[str, Any] = {}
         found = []
         async for each in self.each("/v2/billing/pricing_plan_subscriptions", payer):
-            if each["pricing_plan"] == self._ids["plan_id"]:
+            if each["pricing_plan"] in self._plan_ids.values():
                 if (name := each["billing_cadence"]) not in cadences:
                     query = {"include[0]": "invoice_discount_rules"}
                     cadences[name] = await self._call(
                         "GET", f"{_CADENCES}/{name}", {}, params=query
                     )
-                found.append(of_plan(customer, each, cadences[name]))
+                if billed := of_plan(customer, each, cadences[name]):
+                    found.append(self._with_plans(billed, each, cadences[name]))
         rules = [rule for c in cadences.values() for rule in c.get("invoice_discount_rules") or ()]
         return found, coupon_of(rule["percent_off"] for rule in rules if rule.get("percent_off"))
+
+    def _with_plans(self, billed: Subscription, found: Any, cadence: Any) -> _Listed:
+        plans = enrolments.of_plan(found, cadence, self._plan_ids)
+        if billed.is_over and enrolments.successor(found, cadence, self._plan_ids):
+            return _Listed(billed, plans, Successor(*plans[-1], cadence["id"], billed))
+        return _Listed(billed, plans)
 
     async def customer_of(self, subscription: str) -> str:
         if not self._dimensions:
@@ -260,8 +291,9 @@ class StripeApi:
         return await self._call("GET", path, {})
 
     async def post(self, path: str, params: Mapping[str, object], key: str = "") -> Any:
-        """To the v1 API."""
         headers = {"Idempotency-Key": key} if key else {}
+        if path.startswith("/v2/"):
+            return await self._call("POST", path, headers, json=params)
         return await self._call("POST", path, headers, data=dict(_form(params)))
 
     async def delete(self, path: str) -> None:

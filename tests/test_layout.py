@@ -25,7 +25,10 @@ def imported(folder):
     ("folder", "allowed"),
     [
         ("reporter", "reporter httpx workers js tollbook_manifest"),
-        ("providers", "providers pulumi stripe reporter.periods reporter.subscriptions"),
+        (
+            "providers",
+            "providers pulumi stripe reporter.enrolments reporter.periods reporter.subscriptions",
+        ),
         (
             "tollbook/catalog",
             "tollbook.catalog tollbook.errors yaml jsonschema "

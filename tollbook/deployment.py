@@ -168,7 +168,7 @@ class Deployment:
 
     @cached_property
     def history(self) -> History:
-        return self.run(History.load(self.db))
+        return self.run(History.load(self.db, plans="plans" in self.manifest["plan"]))
 
     @cached_property
     def stripe_key(self) -> str:

@@ -26,6 +26,7 @@ _COPIED = {
     "billing_accounts": ("organization_id", "true"),
     "payers": ("organization, since", "true"),
     "subscriptions": ("customer, since", "true"),
+    "enrolments": ("customer, since", "true"),
     "allowances": ("customer, period_start", "true"),
     "periods": ("customer, start", "true"),
     "tallies": (

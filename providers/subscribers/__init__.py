@@ -6,12 +6,13 @@ Stripe is about to replace cadences with billing groups; nothing outside this pa
 from stripe import StripeClient
 
 from providers.client import SHORT_PAUSES, Refusal, looks
-from providers.subscribers import ending, prepriced, rate_card
-from providers.subscribers.common import Subscription
+from providers.subscribers import changing, ending, prepriced, rate_card
+from providers.subscribers.common import Offer, Offers, Subscription, ids_of
 from providers.subscribers.paying import Arrangement
 
 __all__ = [
     "Arrangement",
+    "Offer",
     "Subscription",
     "require_none",
     "subscribe",
@@ -29,21 +30,35 @@ def subscribe(
     currency: str,
     interval: str,
     arrangement: Arrangement | None = None,
+    offers: Offers | None = None,
 ) -> Subscription:
     """Put a customer on the live prices, or take back their scheduled end. Safe to repeat."""
     start = prepriced.subscribe if billing == "prepriced" else rate_card.subscribe
-    return start(client, plan_id, customer, interval, arrangement or Arrangement())
+    offers, wanted = offers or {"": Offer(plan_id)}, arrangement or Arrangement()
+    found = start(client, offers, customer, interval, wanted)
+    if wanted.plan is None or len(offers) == 1:
+        return found
+    if billing == "prepriced":
+        return changing.change_price(client, offers, found, wanted.plan)
+    return changing.change_plan(client, offers, found, wanted.plan, interval)
 
 
 def unsubscribe(
-    client: StripeClient, *, billing: str, plan_id: str, customer: str, now: bool
+    client: StripeClient,
+    *,
+    billing: str,
+    plan_id: str,
+    customer: str,
+    now: bool,
+    offers: Offers | None = None,
 ) -> int | None:
     """End at the period's end, or `now` with the unused fee credited. Safe to repeat.
 
     Returns when the subscription ends, or None if none is running.
     """
-    end = ending.end_price if billing == "prepriced" else ending.end_plan
-    return end(client, plan_id, customer, now)
+    if billing == "prepriced":
+        return ending.end_price(client, plan_id, customer, now)
+    return ending.end_plan(client, ids_of(offers or {"": Offer(plan_id)}), customer, now)
 
 
 def subscriptions(client: StripeClient, billing: str, plan_id: str) -> list[Subscription]:

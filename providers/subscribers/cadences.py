@@ -7,10 +7,12 @@ from typing import Any
 from stripe import StripeClient
 from stripe.v2.billing import Cadence
 
-from providers.client import digest, once
+from providers.client import digest, metadata, once
 from providers.subscribers import paying, prepriced
 from providers.subscribers.common import FIRST_MONDAY
 from providers.subscribers.paying import Arrangement
+from reporter import periods
+from reporter.enrolments import Enrolment, written
 from reporter.subscriptions import cadence_anchor
 
 _AUTOMATIC = {"tax": {"type": "automatic"}}
@@ -24,6 +26,8 @@ def choose(
     interval: str,
     wanted: Arrangement,
     earlier: str | None,
+    *,
+    free: bool,
 ) -> str:
     """The cadence for a new subscription. `earlier` is that of the customer's last one."""
     cadences = client.v2.billing.cadences
@@ -33,13 +37,13 @@ def choose(
     misfits = {id_: _misfit(each, interval) for id_, each in active.items()}
     if wanted.join:
         joined = active[paying.to_join(misfits, wanted.join_id, "cadence")]
-        if not _sends(client, joined) and not _profile_method(client, joined):
-            paying.require_method(payer, joining=joined.id)
+        if not free:
+            require_method(client, joined)
         return joined.id
     last, days = cadences.retrieve(earlier) if earlier else None, wanted.days_until_due
     if days is None and last:
         days = days_until_due(client, last)
-    if days is None:
+    if days is None and not free:
         paying.require_method(payer)
     anchor = wanted.anchor
     if anchor is None:
@@ -49,6 +53,21 @@ def choose(
     cadence = _ensure(client, plan_id, payer, _cycle(interval, anchor))
     _arrange(client, cadence, days)
     return cadence.id
+
+
+def require_method(client: StripeClient, cadence: Cadence) -> None:
+    if not _sends(client, cadence) and not _profile_method(client, cadence):
+        payer = paying.read_customer(client, str(cadence.payer.customer))
+        paying.require_method(payer, joining=cadence.id)
+
+
+def note(client: StripeClient, cadence: Cadence, key: str, changes: list[Enrolment]) -> None:
+    if (text := written(changes)) != metadata(cadence).get(key, ""):
+        client.v2.billing.cadences.update(cadence.id, {"metadata": {key: text or None}})
+
+
+def period_end(cadence: Cadence, moment: int) -> int:
+    return periods.cycle(cadence.billing_cycle.type, anchor_of(cadence), moment)[1]
 
 
 def anchor_of(cadence: Cadence) -> int:

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from threading import Event
@@ -11,6 +11,7 @@ import stripe
 
 from providers.client import Refusal, explain
 from providers.transport import WORKERS
+from reporter.enrolments import Enrolment
 from reporter.periods import period as period  # programs import it from here
 
 PROGRESS_SECONDS = 5
@@ -27,6 +28,23 @@ class Subscription:
     status: str = "active"
     since: int | None = None  # from when Stripe invoices its usage; None while it invoices none
     notes: tuple[str, ...] = ()  # what `subscribe` did or left that its caller may not expect
+    plan_id: str = ""  # the pricing plan
+    plans: tuple[Enrolment, ...] = ()  # the last may be a downgrade that has yet to begin
+    changed: bool = False  # `subscribe` changed its plan
+
+
+@dataclass(frozen=True)
+class Offer:
+    id: str  # the pricing plan; in prepriced mode, the metered price that all plans share
+    fee: int = 0
+    free: bool = False  # its allowance covers its budget, so it needs no way of paying
+
+
+Offers = Mapping[str, Offer]  # by the plan's name, which is "" for the default
+
+
+def ids_of(offers: Offers) -> dict[str, str]:
+    return {name: each.id for name, each in offers.items()}
 
 
 def move_each(behind: Sequence[Subscription], move: Callable[[Subscription], object]) -> None:

@@ -1,12 +1,15 @@
 """Ending a subscription so that its usage is still invoiced."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import stripe
 from stripe import StripeClient
 
 from providers.client import Refusal, metadata, unix
-from providers.subscribers import intents, prepriced, rate_card
+from providers.subscribers import cadences, intents, prepriced, rate_card
+from providers.subscribers.common import Subscription
+from reporter.enrolments import DEFAULT, next_key
 
 # Metadata on a subscription: the invoices that Stripe was collecting when it was cancelled.
 _COLLECTING = "tollbook_collecting"
@@ -18,14 +21,10 @@ def end_price(client: StripeClient, plan_id: str, customer: str, now: bool) -> i
     for found in prepriced.listed(client, price=plan_id, customer=customer, status="all"):
         if found.status not in prepriced.ENDED:
             found = _cancel(client, found, plan_id, now)
-            ends.append(found.ended_at or found.cancel_at or _period_end(found))
+            ends.append(found.ended_at or found.cancel_at or prepriced.period_end(found))
         if found.status in prepriced.ENDED:
             _collect_again(client, found)
     return max(ends, default=None)
-
-
-def _period_end(found: stripe.Subscription) -> int:
-    return int(max(item.current_period_end for item in found["items"].data))
 
 
 def _cancel(
@@ -33,7 +32,7 @@ def _cancel(
 ) -> stripe.Subscription:
     subscriptions = client.v1.subscriptions
     now = now or found.status in ("paused", "incomplete")  # these have no period under way
-    if not now and found.cancel_at and found.cancel_at <= _period_end(found):
+    if not now and found.cancel_at and found.cancel_at <= prepriced.period_end(found):
         return found
     ours = {plan_id, *(item.price.id for item in prepriced.fees(found, plan_id))}
     if others := [item.price.id for item in found["items"].data if item.price.id not in ours]:
@@ -43,6 +42,9 @@ def _cancel(
             "stop serving the organization, and once the period's invoice is final, remove "
             f"{' and '.join(sorted(ours))} from the subscription in Stripe."
         )
+    if prepriced.plain(found, plan_id).plans[1:]:
+        metered = client.v1.prices.retrieve(plan_id)
+        prepriced.withdraw_downgrade(client, subscriptions.retrieve(found.id), metered)
     if not now:
         return subscriptions.update(found.id, {"cancel_at_period_end": True})
     invoices = client.v1.invoices.list({"subscription": found.id, "limit": 100}).data
@@ -67,11 +69,18 @@ def _unsettled(invoice: stripe.Invoice) -> bool:
     return invoice.status in ("draft", "open")
 
 
-def end_plan(client: StripeClient, plan_id: str, customer: str, now: bool) -> int | None:
+def end_plan(client: StripeClient, ids: Mapping[str, str], customer: str, now: bool) -> int | None:
+    """No other plan follows, even if a downgrade was waiting."""
+    for latest in rate_card.history(client, ids, customer)[:1] if len(ids) > 1 else ():
+        cadence = client.v2.billing.cadences.retrieve(latest.billing_cadence)
+        cadences.note(client, cadence, next_key(ids[DEFAULT]), [])
+    found = rate_card.find(client, ids, customer)
+    return deactivate(client, found, now=now) if found else None
+
+
+def deactivate(client: StripeClient, found: Subscription, *, now: bool) -> int:
     """The cadence stays, since its next invoice may be the one that has the last usage."""
-    found = rate_card.find(client, plan_id, customer)
-    if found is None:
-        return None
+    plan_id = found.plan_id
 
     def end() -> int | None:
         fresh = client.v2.billing.pricing_plan_subscriptions.retrieve(found.id)

@@ -11,13 +11,14 @@ from reporter.periods import cycle
 
 @dataclass(frozen=True)
 class Arrangement:
-    """What a new subscription starts with. One that is running takes only the tax from it."""
+    """What a new subscription starts with. One that is running takes the tax and the plan."""
 
     days_until_due: int | None = None  # None: as before, or else a card is charged
     anchor: int | None = None  # when one of its periods begins; None: as the customer is billed
     join: bool = False  # put the plan on a subscription or cadence that the customer has
     join_id: str | None = None
     automatic_tax: bool = False
+    plan: str | None = None  # None: the one that it has, or else the default
 
     def ignored(self, *, anchor: int, days_until_due: int | None, interval: str) -> tuple[str, ...]:
         """A note, if a running subscription with these terms is not what was asked for."""

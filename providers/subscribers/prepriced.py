@@ -1,5 +1,6 @@
 """Subscribers of the one metered price, on Stripe's generally available API."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
@@ -9,26 +10,31 @@ from stripe import StripeClient
 
 from providers.client import Refusal, answered_at, metadata, once
 from providers.subscribers import paying
-from providers.subscribers.common import FIRST_MONDAY, Subscription, move_each
+from providers.subscribers.common import FIRST_MONDAY, Offers, Subscription, move_each
 from providers.subscribers.paying import Arrangement
+from reporter import enrolments
+from reporter.enrolments import DEFAULT, Enrolment
 from reporter.periods import cycle
 from reporter.subscriptions import FIRST_ANCHOR, of_price, price_anchor
 
 # Metadata. On the metered price: the price of the fixed fee. On a fee's price: the metered price.
 FEE_PRICE = "tollbook_fee_price"
 FEE_OF = "tollbook_fee_of"
+# On the metered price, before a plan's name: the price of that plan's fee.
+PLAN_FEE = "tollbook_plan_"
 
 ENDED = ("canceled", "incomplete_expired")
 
 
 def subscribe(
-    client: StripeClient, plan_id: str, customer: str, interval: str, wanted: Arrangement
+    client: StripeClient, offers: Offers, customer: str, interval: str, wanted: Arrangement
 ) -> Subscription:
+    plan_id = offers[DEFAULT].id
     known = listed(client, customer=customer, status="all")
     subscription = next((s for s in known if _has(s, plan_id) and s.status not in ENDED), None)
     notes: tuple[str, ...] = ()
     if subscription is None:
-        subscription, notes = _begin(client, plan_id, customer, interval, wanted, known)
+        subscription, notes = _begin(client, offers, customer, interval, wanted, known)
     if wanted.automatic_tax:
         start_tax(client, subscription)
     if subscription.cancel_at or subscription.cancel_at_period_end:
@@ -37,13 +43,13 @@ def subscribe(
         subscription = client.v1.subscriptions.update(subscription.id, undo)
         notes = (paying.END_TAKEN_BACK,)
     # The fee may have changed meanwhile, in a release that did not see this subscriber yet.
-    fee = fee_price(client.v1.prices.retrieve(plan_id))
-    if _plain(subscription, plan_id).version != fee and subscription.status != "incomplete":
-        subscription = _set_fee(client, subscription.id, plan_id, fee)
+    price = client.v1.prices.retrieve(plan_id)
+    if _lags(plain(subscription, plan_id), price) and subscription.status != "incomplete":
+        subscription = _set_fee(client, subscription.id, price)
     notes += wanted.ignored(
         anchor=_anchor(subscription), days_until_due=subscription.days_until_due, interval=interval
     )
-    return replace(_plain(subscription, plan_id), notes=notes)
+    return replace(plain(subscription, plan_id), notes=notes)
 
 
 def usual_anchor(found: list[stripe.Subscription], interval: str) -> int | None:
@@ -69,31 +75,55 @@ def start_tax(client: StripeClient, found: stripe.Subscription) -> None:
 
 def running(client: StripeClient, plan_id: str) -> list[Subscription]:
     found = listed(client, price=plan_id)
-    return [_plain(each, plan_id) for each in found if each.status not in ENDED]
+    return [plain(each, plan_id) for each in found if each.status not in ENDED]
 
 
-def lagging(client: StripeClient, plan_id: str, fee: str) -> list[Subscription]:
-    return [each for each in running(client, plan_id) if each.version != fee]
+def lagging(client: StripeClient, metered: stripe.Price) -> list[Subscription]:
+    return [each for each in running(client, metered.id) if _lags(each, metered)]
 
 
-def move_all(client: StripeClient, plan_id: str, fee: str) -> None:
-    """Give every subscriber this fee, or none. Prices of usage never need a move."""
-    move_each(lagging(client, plan_id, fee), lambda each: _set_fee(client, each.id, plan_id, fee))
+def _lags(found: Subscription, metered: stripe.Price) -> bool:
+    return found.version != fee_price(metered, found.plans[-1].plan)
 
 
-def fee_price(metered: stripe.Price) -> str:
-    return metadata(metered).get(FEE_PRICE, "")
+def move_all(client: StripeClient, metered: stripe.Price) -> None:
+    """Give every subscriber its plan's fee, or none. Prices of usage never need a move."""
+    move_each(lagging(client, metered), lambda each: _set_fee(client, each.id, metered))
+
+
+def fee_price(metered: stripe.Price, plan: str = DEFAULT) -> str:
+    return metadata(metered).get(PLAN_FEE + plan if plan else FEE_PRICE, "")
+
+
+def fee_notes(metered: stripe.Price, fees: Mapping[str, str]) -> dict[str, str]:
+    """The change to its metadata that leaves these fees' prices, by plan, and no others."""
+    noted = metadata(metered)
+    wanted = dict.fromkeys((key for key in noted if key.startswith(PLAN_FEE)), "")
+    wanted |= {PLAN_FEE + plan if plan else FEE_PRICE: fee for plan, fee in fees.items()}
+    return {key: fee for key, fee in wanted.items() if noted.get(key, "") != fee}
+
+
+def has_way_to_pay(found: stripe.Subscription) -> bool:
+    """Of its own, beside the customer's default payment method."""
+    own = found.default_payment_method or found.default_source
+    return bool(own) or found.collection_method == "send_invoice"
+
+
+def period_end(found: stripe.Subscription) -> int:
+    return int(max(item.current_period_end for item in found["items"].data))
 
 
 def _begin(
     client: StripeClient,
-    plan_id: str,
+    offers: Offers,
     customer: str,
     interval: str,
     wanted: Arrangement,
     known: list[stripe.Subscription],
 ) -> tuple[stripe.Subscription, tuple[str, ...]]:
     """`known`: every subscription that the customer has or had, the newest first."""
+    plan_id, plan = offers[DEFAULT].id, wanted.plan or DEFAULT
+    key, first = enrolments.changes_key(plan_id), enrolments.written([Enrolment(0, plan)])
     price = client.v1.prices.retrieve(plan_id)
     if not price.active:
         raise Refusal(f"Price {plan_id} is archived: run `pulumi up --refresh` first.")
@@ -101,27 +131,31 @@ def _begin(
     others = {each.id: each for each in known if each.status not in ENDED}
     _refuse_same_meter(list(others.values()), price)
     items: Any = [{"price": plan_id}]
-    if fee := fee_price(price):
+    if fee := fee_price(price, plan):
         items.append({"price": fee, "quantity": 1})
     if wanted.join:
         misfits = {id_: _misfit(each, price.currency, interval) for id_, each in others.items()}
         host = others[paying.to_join(misfits, wanted.join_id, "subscription")]
-        own = host.default_payment_method or host.default_source
-        if host.collection_method != "send_invoice" and not own:
+        if not (offers[plan].free or has_way_to_pay(host)):
             paying.require_method(payer, joining=host.id)
         added = "usage and its fee are" if fee else "usage is"
         note = f"The plan's {added} billed on {host.id}, beside what that already bills."
         change: Any = {"items": items, "proration_behavior": "create_prorations"}
+        if plan or key in metadata(host):
+            change["metadata"] = {key: first}
         return client.v1.subscriptions.update(host.id, change), (note,)
     earlier = [each for each in known if _has(each, plan_id)]
     usual = _anchor(earlier[0]) if earlier else usual_anchor(known, interval)
     anchor = wanted.anchor if wanted.anchor is not None else usual or FIRST_MONDAY
     params = {"customer": customer, "items": items, **_cycle(interval, anchor, answered_at(price))}
+    if plan:
+        params["metadata"] = params.get("metadata", {}) | {key: first}
     days = wanted.days_until_due
     if days is None and earlier and earlier[0].collection_method == "send_invoice":
         days = earlier[0].days_until_due
     if days is None:
-        paying.require_method(payer)
+        if not offers[plan].free:
+            paying.require_method(payer)
         params["payment_behavior"] = "error_if_incomplete"
     else:
         params |= {"collection_method": "send_invoice", "days_until_due": days}
@@ -190,13 +224,45 @@ def _create(client: StripeClient, plan_id: str, params: Any, earlier: int) -> st
     return client.v1.subscriptions.create(params)
 
 
-def _set_fee(client: StripeClient, id_: str, plan_id: str, fee: str) -> stripe.Subscription:
-    subscription = client.v1.subscriptions.retrieve(id_)
-    old = fees(subscription, plan_id)
+def _set_fee(client: StripeClient, id_: str, metered: stripe.Price) -> stripe.Subscription:
+    found = client.v1.subscriptions.retrieve(id_)
+    plans = enrolments.of_price(found.to_dict(), metered.id)
+    return enrol(client, found, metered, plans, prorate=not _waits(found, plans))
+
+
+def withdraw_downgrade(
+    client: StripeClient, found: stripe.Subscription, metered: stripe.Price
+) -> stripe.Subscription:
+    """Put back the fee that was paid for this period, from which Stripe prorates."""
+    plans = enrolments.of_price(found.to_dict(), metered.id)
+    return (
+        enrol(client, found, metered, plans[:-1], prorate=False) if _waits(found, plans) else found
+    )
+
+
+def _waits(found: stripe.Subscription, plans: list[Enrolment]) -> bool:
+    return len(plans) > 1 and plans[-1].since > answered_at(found)
+
+
+def enrol(
+    client: StripeClient,
+    found: stripe.Subscription,
+    metered: stripe.Price,
+    plans: list[Enrolment],
+    *,
+    prorate: bool,
+) -> stripe.Subscription:
+    """Note these plans on the subscription, and give it the fee of the last."""
+    old, fee = fees(found, metered.id), fee_price(metered, plans[-1].plan)
     items: Any = [{"id": item.id, "deleted": True} for item in old if item.price.id != fee]
     if fee and len(items) == len(old):
         items.append({"price": fee, "quantity": 1})
-    return client.v1.subscriptions.update(id_, {"items": items}) if items else subscription
+    change: Any = {"items": items} if items else {}
+    if items and not prorate:
+        change["proration_behavior"] = "none"
+    if plans != enrolments.of_price(found.to_dict(), metered.id):
+        change["metadata"] = {enrolments.changes_key(metered.id): enrolments.written(plans)}
+    return client.v1.subscriptions.update(found.id, change) if change else found
 
 
 def listed(client: StripeClient, **filters: Any) -> list[stripe.Subscription]:
@@ -209,9 +275,12 @@ def fees(subscription: stripe.Subscription, plan_id: str) -> list[stripe.Subscri
     return [item for item in items if metadata(item.price).get(FEE_OF) == plan_id]
 
 
-def _plain(found: stripe.Subscription, plan_id: str) -> Subscription:
+def plain(found: stripe.Subscription, plan_id: str) -> Subscription:
     version = " ".join(item.price.id for item in fees(found, plan_id))
-    customer = str(found.customer)
-    billed = of_price(customer, found.to_dict(), plan_id)
+    customer, fields = str(found.customer), found.to_dict()
+    billed = of_price(customer, fields, plan_id)
     since = billed.since if billed.until is None else None
-    return Subscription(found.id, found.start_date, version, customer, found.status, since)
+    plans = tuple(enrolments.of_price(fields, plan_id))
+    return Subscription(
+        found.id, found.start_date, version, customer, found.status, since, plans=plans
+    )

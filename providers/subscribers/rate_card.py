@@ -1,5 +1,6 @@
 """Subscribers of a pricing plan, on Stripe's private preview."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
@@ -21,10 +22,14 @@ from providers.client import (
 )
 from providers.live import NO_FEE, Live
 from providers.subscribers import cadences, intents, paying
-from providers.subscribers.common import Subscription, move_each
+from providers.subscribers.common import Offers, Subscription, ids_of, move_each
 from providers.subscribers.paying import Arrangement
+from reporter import enrolments
+from reporter.enrolments import DEFAULT, Enrolment
 from reporter.periods import cycle
 from reporter.subscriptions import of_plan
+
+_RECENT = 15 * 60  # a list may still lag behind what happened so many seconds ago
 
 
 @dataclass(frozen=True)
@@ -62,9 +67,10 @@ class Plan:
         moment: int | None = max(self.live.effective_at, subscription.started_at)
         while True:
             try:
-                return self._modify(subscription, moment)
+                return self.modify(subscription, moment)
             except stripe.InvalidRequestError as error:
-                if self._needs_no_move(subscription):
+                now = self.client.v2.billing.pricing_plan_subscriptions.retrieve(subscription.id)
+                if now.pricing_plan != self.id or self._needs_no_move(subscription):
                     return
                 if moment is None or code(error) != "invalid_effective_at_timestamp":
                     raise
@@ -88,7 +94,7 @@ class Plan:
             moved.update(each.id for each in behind)
         raise Refusal("Stripe still lists subscribers on the old prices: run `pulumi up` again.")
 
-    def _modify(self, subscription: Subscription, moment: int | None) -> None:
+    def modify(self, subscription: Subscription, moment: int | None) -> None:
         effective_at = {"type": "on_reserve"}
         if moment is not None:
             stamp = datetime.fromtimestamp(moment, UTC).strftime("%Y-%m-%dT%H:%M:%S.000Z")
@@ -127,22 +133,27 @@ class Plan:
 
 
 def subscribe(
-    client: StripeClient, plan_id: str, customer: str, interval: str, wanted: Arrangement
+    client: StripeClient, offers: Offers, customer: str, interval: str, wanted: Arrangement
 ) -> Subscription:
-    def listed() -> Subscription:
-        return awaited(lambda: find(client, plan_id, customer), f"a subscription for {customer}")
+    ids = ids_of(offers)
 
-    own = _history(client, plan_id, customer)
+    def listed() -> Subscription:
+        return awaited(lambda: find(client, ids, customer), f"a subscription for {customer}")
+
+    own = history(client, ids, customer)
     subscription = _current(own)
     notes: tuple[str, ...] = ()
     if subscription is None:
-        plan = Plan.read(client, plan_id, interval)
+        name = _to_start(client, ids, own, wanted.plan or DEFAULT)
+        plan, free = Plan.read(client, ids[name], interval), offers[name].free
         earlier = own[0].billing_cadence if own else None
         try:
-            cadence = cadences.choose(client, plan_id, customer, interval, wanted, earlier)
+            cadence = cadences.choose(
+                client, ids[DEFAULT], customer, interval, wanted, earlier, free=free
+            )
             if wanted.automatic_tax:
                 cadences.start_tax(client, cadence)
-            subscription = plan.start(cadence)
+            subscription = _unlisted(client, ids, cadence, name, own) or plan.start(cadence)
         except stripe.IdempotencyError:
             # It was just subscribed on other terms, and the lists do not show that yet.
             subscription = listed()
@@ -151,40 +162,100 @@ def subscribe(
                 raise
             subscription = listed()
     else:
-        notes = _keep(client, subscription, wanted)
+        notes = _keep(client, ids, subscription, wanted)
     if wanted.anchor is not None or wanted.days_until_due is not None:
         found = client.v2.billing.cadences.retrieve(subscription.payer)
         anchor, days = cadences.anchor_of(found), cadences.days_until_due(client, found)
         notes += wanted.ignored(anchor=anchor, days_until_due=days, interval=interval)
     # A release that went live meanwhile may have listed its subscribers before this one existed.
-    plan = Plan.read(client, plan_id, interval)
+    plan = Plan.read(client, subscription.plan_id, interval)
     if subscription.version != plan.live.plan_version:
         plan.move(subscription)
         subscription = settled(listed, lambda moved: moved.version == plan.live.plan_version)
-    return replace(subscription, notes=notes)
+    return replace(_with_plans(client, ids, subscription), notes=notes)
 
 
-def _keep(client: StripeClient, subscription: Subscription, wanted: Arrangement) -> tuple[str, ...]:
+def _to_start(
+    client: StripeClient, ids: Mapping[str, str], own: list[PricingPlanSubscription], wanted: str
+) -> str:
+    """A downgrade that the reporter has yet to finish comes first."""
+    waiting = _successor(client, ids, own[0]) if own else []
+    return waiting[0].plan if waiting and waiting[0].plan in ids else wanted
+
+
+def _unlisted(
+    client: StripeClient,
+    ids: Mapping[str, str],
+    id_: str,
+    plan: str,
+    own: list[PricingPlanSubscription],
+) -> Subscription | None:
+    """One that has just begun, and that the list hid. If there is none, `plan` is noted as next.
+
+    Stripe refuses a second subscription to one plan. One to another plan would bill usage twice.
+    """
+    if len(ids) == 1:
+        return None
+    cadence = client.v2.billing.cadences.retrieve(id_)
+    now, customer = answered_at(cadence), str(cadence.payer.customer)
+    ends = (getattr(each.servicing_status_transitions, "canceled_at", None) for each in own)
+    latest = max(
+        [enrolments.noted_at(cadence.to_dict(), ids[DEFAULT]), *map(unix, filter(None, ends))]
+    )
+    if now - latest < _RECENT and (found := settled(lambda: find(client, ids, customer), bool)):
+        return found
+    cadences.note(client, cadence, enrolments.changes_key(ids[DEFAULT]), [Enrolment(now, plan)])
+    return None
+
+
+def _successor(
+    client: StripeClient, ids: Mapping[str, str], found: PricingPlanSubscription
+) -> list[Enrolment]:
+    if len(ids) == 1:
+        return []
+    cadence = client.v2.billing.cadences.retrieve(found.billing_cadence)
+    return enrolments.successor(found.to_dict(), cadence.to_dict(), ids)
+
+
+def _keep(
+    client: StripeClient, ids: Mapping[str, str], subscription: Subscription, wanted: Arrangement
+) -> tuple[str, ...]:
     if wanted.automatic_tax:
         cadences.start_tax(client, subscription.payer)
     subscriptions = client.v2.billing.pricing_plan_subscriptions
-    times = subscriptions.retrieve(subscription.id).servicing_status_transitions
-    if not getattr(times, "will_cancel_at", None):
+    found = subscriptions.retrieve(subscription.id)
+    ends = getattr(found.servicing_status_transitions, "will_cancel_at", None)
+    if not ends or _successor(client, ids, found):
         return ()
     subscriptions.update(subscription.id, {"clear_cancel_at": True})
     return (paying.END_TAKEN_BACK,)
 
 
-def find(client: StripeClient, plan_id: str, customer: str) -> Subscription | None:
-    return _current(_history(client, plan_id, customer))
+def find(client: StripeClient, ids: Mapping[str, str], customer: str) -> Subscription | None:
+    return _current(history(client, ids, customer))
 
 
-def _history(client: StripeClient, plan_id: str, customer: str) -> list[PricingPlanSubscription]:
-    """The customer's subscriptions to the plan, the newest first."""
+def with_plans(client: StripeClient, ids: Mapping[str, str], customer: str) -> Subscription | None:
+    found = find(client, ids, customer)
+    return found and _with_plans(client, ids, found)
+
+
+def _with_plans(client: StripeClient, ids: Mapping[str, str], found: Subscription) -> Subscription:
+    if len(ids) == 1:
+        return replace(found, plans=(Enrolment(found.started_at, DEFAULT),))
+    own = client.v2.billing.pricing_plan_subscriptions.retrieve(found.id).to_dict()
+    cadence = client.v2.billing.cadences.retrieve(found.payer).to_dict()
+    return replace(found, plans=tuple(enrolments.of_plan(own, cadence, ids)))
+
+
+def history(
+    client: StripeClient, ids: Mapping[str, str], customer: str
+) -> list[PricingPlanSubscription]:
+    """The customer's subscriptions to these plans, the newest first."""
     listing = client.v2.billing.pricing_plan_subscriptions.list(
         {"payer": {"type": "customer", "customer": customer}, "limit": 100}
     )
-    own = [each for each in listing.auto_paging_iter() if each.pricing_plan == plan_id]
+    own = [each for each in listing.auto_paging_iter() if each.pricing_plan in ids.values()]
     return sorted(own, key=lambda each: -_plain(each).started_at)
 
 
@@ -223,4 +294,5 @@ def _plain(found: PricingPlanSubscription) -> Subscription:
         found.billing_cadence,
         found.servicing_status,
         billed.since if billed and billed.until is None else None,
+        plan_id=found.pricing_plan,
     )

@@ -35,15 +35,15 @@ def registered_in(client: StripeClient) -> list[str]:
     return sorted({each.country for each in listing.auto_paging_iter()})
 
 
-def untaxed(client: StripeClient, billing: str, plan_id: str) -> list[str]:
+def untaxed(client: StripeClient, billing: str, *plans: str) -> list[str]:
     """The subscribed customers with neither automatic tax nor tax rates of their own."""
     if billing == "prepriced":
-        found = prepriced.listed(client, price=plan_id)
+        found = prepriced.listed(client, price=plans[0])
         return sorted({str(each.customer) for each in found if prepriced.lacks_tax(each)})
-    return _customers(client, plan_id, lambda cadence: not cadences.is_taxed(client, cadence))
+    return _customers(client, plans, lambda cadence: not cadences.is_taxed(client, cadence))
 
 
-def unlocated(client: StripeClient, billing: str, plan_id: str) -> list[str]:
+def unlocated(client: StripeClient, billing: str, *plans: str) -> list[str]:
     """The subscribed customers whose address will not do for Stripe Tax."""
 
     def lacks(customer: str) -> bool:
@@ -54,13 +54,13 @@ def unlocated(client: StripeClient, billing: str, plan_id: str) -> list[str]:
         return False
 
     if billing == "prepriced":
-        customers = sorted({each.payer for each in prepriced.running(client, plan_id)})
+        customers = sorted({each.payer for each in prepriced.running(client, plans[0])})
     else:
-        customers = _customers(client, plan_id, lambda _: True)
+        customers = _customers(client, plans, lambda _: True)
     return _those(customers, lacks)
 
 
-def start_for_all(client: StripeClient, billing: str, plan_id: str) -> None:
+def start_for_all(client: StripeClient, billing: str, *plans: str) -> None:
     """A customer without an address is left as they are, and holds up nobody else."""
 
     def start(subscription: Any) -> None:
@@ -71,20 +71,22 @@ def start_for_all(client: StripeClient, billing: str, plan_id: str) -> None:
                 cadences.start_tax(client, subscription.payer)
 
     found: Sequence[Any] = (
-        prepriced.listed(client, price=plan_id)
+        prepriced.listed(client, price=plans[0])
         if billing == "prepriced"
-        else rate_card.running(client, plan_id)
+        else [each for plan in plans for each in rate_card.running(client, plan)]
     )
     with ThreadPoolExecutor(WORKERS) as pool:
         list(pool.map(start, found))
 
 
-def _customers(client: StripeClient, plan_id: str, test: Callable[[Cadence], bool]) -> list[str]:
+def _customers(
+    client: StripeClient, plans: Sequence[str], test: Callable[[Cadence], bool]
+) -> list[str]:
     def customer(id_: str) -> str | None:
         cadence = client.v2.billing.cadences.retrieve(id_)
         return cadence.payer.customer if test(cadence) else None
 
-    payers = [each.payer for each in rate_card.running(client, plan_id)]
+    payers = [each.payer for plan in plans for each in rate_card.running(client, plan)]
     with ThreadPoolExecutor(WORKERS) as pool:
         return sorted(set(filter(None, pool.map(customer, payers))))
 

@@ -1,4 +1,4 @@
-"""Which Stripe customer paid for an organization at a moment, and under which subscription."""
+"""Which Stripe customer paid for an organization at a moment, and on which terms."""
 
 import json
 import zlib
@@ -8,9 +8,12 @@ from operator import itemgetter
 
 from reporter.budget import CountedDatabase
 from reporter.context import Run
+from reporter.enrolments import Enrolment
+from reporter.ledger import plans
 from reporter.periods import iso
-from reporter.stripe_api import StripeError
+from reporter.stripe_api import Found, StripeError
 from reporter.subscriptions import Subscription, merged, subscription_at
+from reporter.terms import discount_at
 from reporter.watching.alerts import notice
 
 MAX_LOOKUPS = 300
@@ -26,6 +29,10 @@ class Accounts:
         self._run = run
         self._payers: dict[str, list[tuple[int, str]]] = {}
         self._subscriptions: dict[str, list[Subscription]] = {}
+        self._plans: dict[str, list[Enrolment]] = {}
+        self._discounts: dict[str, list[tuple[int, str]]] = {}
+        # Like `_payers`, but from when an organization's first customer was really given.
+        self.joined: dict[str, list[tuple[int, str]]] = {}
         self._lookups = 0
         # No window before this has been read since the last run looked at a user's own table.
         self._unread = int(run.state.get("cursor", 0))
@@ -47,29 +54,48 @@ class Accounts:
     def history(self, customer: str) -> list[Subscription]:
         return self._subscriptions[customer]
 
+    def plans(self, customer: str) -> list[Enrolment]:
+        return self._plans.get(customer, [])
+
+    def discount(self, organization: str, customer: str, moment: int) -> tuple[int, str]:
+        """The share that comes off, and since when."""
+        if not self._run.terms.organizations:
+            return 0, "0"
+        if customer not in self._discounts:
+            self._discounts[customer] = self._run.terms.discounts(self.joined, customer)
+        return discount_at(self._discounts[customer], self.joined[organization], customer, moment)
+
     async def load(self, organizations: Iterable[str]) -> None:
-        if wanted := sorted(set(organizations) - self._payers.keys()):
+        if wanted := sorted({*organizations, *self._run.terms.organizations} - self._payers.keys()):
             ambiguous = await self._follow_own_table(wanted)
             rows = await self._run.ledger.select(
-                ("organization", "since", "customer"),
+                ("organization", "since", "max(since, joined)", "customer"),
                 "payers WHERE organization IN (SELECT value FROM json_each(?)) ORDER BY since",
                 wanted,
             )
-            await self.load_customers(customer for _, _, customer in rows)
+            await self.load_customers(customer for *_, customer in rows)
             self._payers |= {name: [] for name in wanted}
-            for name, since, customer in rows:
+            self.joined |= {name: [] for name in wanted}
+            for name, since, joined, customer in rows:
                 if name not in ambiguous:
                     self._payers[name].append((since, customer))
-            customers = {customer for _, _, customer in rows if customer}
-            await self._confirm(filter(self._is_unknown, customers))
+                    self.joined[name].append((joined, customer))
+            customers = {customer for *_, customer in rows if customer}
+            await self._confirm(filter(self.is_unknown, customers))
 
-    def _is_unknown(self, customer: str) -> bool:
+    def is_unknown(self, customer: str) -> bool:
         history = self._subscriptions[customer]
         return not history or history[-1].assumed
 
     async def load_customers(self, customers: Iterable[str]) -> None:
         wanted = sorted(set(customers) - self._subscriptions.keys())
         self._subscriptions |= await _histories(self._run, wanted)
+        await self._load_plans(wanted)
+
+    async def _load_plans(self, customers: list[str]) -> None:
+        if customers and self._run.terms.has_plans:
+            found = await plans.load(self._run.ledger, customers)
+            self._plans |= {name: found.get(name, []) for name in customers}
 
     async def _follow_own_table(self, wanted: list[str]) -> set[str]:
         """Date what a user's own table says. Returns the organizations that it lists twice."""
@@ -91,7 +117,7 @@ class Accounts:
         listed = {row["name"]: json.loads(row["customers"]) for row in rows}
         # The table does not say when it changed, so a change covers the usage that was unread.
         await run.ledger.query(
-            """REPLACE INTO payers SELECT name, iif(latest IS NULL, 0, max(latest, 0 + ?2)), own
+            """REPLACE INTO payers SELECT name, iif(latest IS NULL, 0, max(latest, 0 + ?2)), own, 0
                FROM (SELECT key AS name, value AS own,
                    (SELECT max(since) FROM payers WHERE organization = j.key) AS latest
                    FROM json_each(?1) j)
@@ -105,24 +131,29 @@ class Accounts:
     async def _confirm(self, customers: Iterable[str]) -> None:
         """Ask Stripe about those of whom it has not told yet."""
         run = self._run
-        found: dict[str, list[Subscription]] = {}
+        found: dict[str, Found] = {}
         for customer in in_turn(run, customers):
             if self._lookups >= MAX_LOOKUPS or not run.budget.within("accounts"):
                 break
             self._lookups += 1
             try:
-                if subscriptions := (await run.stripe.subscriptions(customer)).subscriptions:
-                    found[customer] = subscriptions
+                said = await run.stripe.subscriptions(customer)
+                if said.subscriptions and not said.successor:
+                    found[customer] = said
             except StripeError as error:
                 run.fail("accounts", error)
         self._subscriptions |= await record(run, found)
+        await self._load_plans(list(found))
 
 
-async def record(run: Run, found: dict[str, list[Subscription]]) -> dict[str, list[Subscription]]:
+async def record(run: Run, found: dict[str, Found]) -> dict[str, list[Subscription]]:
     """Keep what Stripe said of these customers. Returns their histories."""
+    if found and run.terms.has_plans:
+        await plans.store(run.ledger, {name: said.plans for name, said in found.items()}, run.began)
     known = await _histories(run, list(found))
     histories = {
-        name: merged(known[name], found[name], run.began, run.plan["interval"]) for name in found
+        name: merged(known[name], said.subscriptions, run.began, run.plan["interval"])
+        for name, said in found.items()
     }
     changed = {name: history for name, history in histories.items() if history != known[name]}
     if not changed:

@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 from reporter.charging.accounts import Accounts
 from reporter.charging.routing import Router
 from reporter.context import Run
-from reporter.ledger.rows import Charge, Move, Status
-from reporter.ledger.tallies import Count, Period, Tally
+from reporter.enrolments import on_one_plan, plan_at
+from reporter.ledger.rows import Charge, Move, Status, shard
+from reporter.ledger.tallies import Count, Period, Span, Tally
 from reporter.manifest import Item
-from reporter.periods import DAY
-from reporter.rating import amounts, credit
+from reporter.periods import DAY, MINUTE
+from reporter.rating import amounts, credit, deals
 from reporter.rating.amounts import METER_UNIT, text, whole
+from reporter.rating.deals import MINIMUM, MINIMUM_PROVIDER, TOP_UP
 from reporter.rating.parts import ZERO
-from reporter.subscriptions import cut_short, first_billed, stretch_at
+from reporter.subscriptions import stretch_at
 
 _ON_THE_METER = (Status.PENDING, Status.SENT, Status.DOUBT, Status.HELD)
 _CANCELLING = (Status.OWED, "cancel")
@@ -53,6 +55,7 @@ class Book:
         self._stored: dict[tuple[str, int], tuple[object, ...] | None] = {}
         self.bounds = cache(self._find_bounds)
         self._counted = cache(self._find_count)
+        self._whole: set[tuple[str, int]] = set()  # the periods of which every tally is loaded
         self._spend: Counter[tuple[str, int]] = Counter()
 
     def _find_bounds(self, customer: str, moment: int) -> tuple[int, int]:
@@ -71,8 +74,13 @@ class Book:
         start, end = self.bounds(customer, used_at)
         if self._run.prepriced:
             return start, start
+        plans = self._accounts.plans(customer)
         own = stretch_at(self._accounts.history(customer), used_at, start, end)
-        return start, self._run.history.counted_since(*own, rated_at)
+        history = self._run.history.of(plan_at(plans, used_at).plan)
+        return start, history.counted_since(*on_one_plan(plans, used_at, *own), rated_at)
+
+    def span(self, charge: Charge) -> Span:
+        return self._run.history.span(charge.catalog, charge.rated_at, charge.plan, charge.terms_at)
 
     async def load(self, charges: Iterable[Charge], *, tallies: bool = True) -> None:
         """The tallies of these charges, and every period that they could be billed in."""
@@ -92,6 +100,23 @@ class Book:
             )
             self.tallies |= {count: Tally() for count in wanted}
             self.tallies |= {wanted[n]: Tally.read(*columns) for n, *columns in rows}
+            await self._load_whole({c[:2] for c in wanted if self.periods[c[:2]].minimum})
+
+    async def _load_whole(self, periods: set[tuple[str, int]]) -> None:
+        if wanted := sorted(periods - self._whole):
+            for *count, spans, adjusted, sent in await self._run.ledger.select(
+                (*Count._fields, "spans", "adjusted", "sent"),
+                """json_each(?) j CROSS JOIN tallies
+                   ON customer = j.value ->> 0 AND period = j.value ->> 1""",
+                wanted,
+            ):
+                self.tallies.setdefault(Count(*count), Tally.read(spans, adjusted, sent))
+            self._whole |= periods
+
+    async def set_minimums(self, minimums: Sequence[tuple[Period, credit.Minimum]]) -> None:
+        for period, minimum in minimums:
+            period.minimum = minimum
+        await self.load(self._top_up(period, minimum) for period, minimum in minimums)
 
     async def load_periods(self, moments: Iterable[tuple[str, int]]) -> None:
         moments = set(moments)
@@ -114,10 +139,8 @@ class Book:
         ):
             customer, start, until = wanted[n]
             period = Period.read(row) if row[0] is not None else Period(customer, start, until)
-            history, interval = self._accounts.history(customer), self._run.plan["interval"]
-            end = cut_short(history, interval, start, until)
-            planned = credit.allowance(self._run.allowances, start, end, first_billed(history))
-            period.allowance = planned if granted is None else granted
+            known = self._accounts.history(customer), self._accounts.plans(customer)
+            period.allowance = self._run.terms.allowance(*known, (start, until), granted)
             period.coupon = credit.Coupon(*json.loads(coupon or "[]"))
             self.periods[customer, start] = period
             self._stored[customer, start] = period.columns()
@@ -131,8 +154,7 @@ class Book:
         )
         # A closed period moves only by what the fact adds, whatever was sent for it before.
         before = (tally.due() if run.closed(period.until) else tally.sent) - withdrawn
-        release = run.history.applied(charge.catalog, charge.rated_at)
-        quantity = tally.add(release, amounts.price_of(fact.item), fact.quantity)
+        quantity = tally.add(self.span(charge), amounts.price_of(fact.item), fact.quantity)
         tally.adjusted += fact.money
         amount = tally.due() - before
         tally.sent += amount - withdrawn
@@ -143,13 +165,66 @@ class Book:
             value = whole((period.due + amount) / METER_UNIT) - whole(period.due / METER_UNIT)
         period.due += amount
         amount_e4 = round(amount * 10_000)
-        self._spend[_day(charge, period)] += amount_e4 - round(withdrawn * 10_000)
+        if charge.catalog != MINIMUM:  # which does not count toward a budget
+            self._spend[_day(charge, period)] += amount_e4 - round(withdrawn * 10_000)
         return charge._replace(
             period=period.start,
             quantity=quantity,
             value=value,
             amount=text(amount),
             amount_e4=amount_e4,
+        )
+
+    def top_up(self) -> list[Charge]:
+        """Post what leaves each period at its minimum. Adjustments that are money come after it."""
+        usage = dict.fromkeys(sorted(self._whole), ZERO)
+        for count, tally in self.tallies.items() if usage else ():
+            if count[:2] in usage and count[3:5] != (MINIMUM_PROVIDER, MINIMUM):
+                usage[count[:2]] += tally.due() - tally.adjusted
+        written = []
+        for key, amount in usage.items():
+            period = self.periods[key]
+            assert period.minimum
+            charge = self._top_up(period, period.minimum)
+            tally = self.tallies.setdefault(self.count(charge), Tally())
+            topped = sum(quantity for _, quantity in tally.spans.values())
+            wanted = whole(deals.units(deals.shortfall(period.minimum.amount, amount)))
+            if wanted != topped:
+                cause = self.charges[-1].identifier if self.charges else ""
+                name = identifier(self._run.plan["event_name"], charge.reading, cause)
+                charge = charge._replace(
+                    identifier=name,
+                    kind="correction" if tally.spans else "usage",
+                    reading=f"{charge.reading}-{int(name[-12:], 16)}",
+                )
+                fact = Fact(charge, TOP_UP, Decimal(wanted - topped))
+                written.append(self.router.route(self.rate(fact)))
+                self.write(written[-1])
+        return written
+
+    def _top_up(self, period: Period, minimum: credit.Minimum) -> Charge:
+        return Charge(
+            identifier="",
+            kind="usage",
+            reading=f"{MINIMUM}:{period.customer}:{period.start}",
+            organization=minimum.organization,
+            customer=period.customer,
+            shard=shard(period.customer),
+            provider=MINIMUM_PROVIDER,
+            model=MINIMUM,
+            measure=MINIMUM,
+            meter_value=MINIMUM,
+            window_start=minimum.at,
+            window_end=min(minimum.at + MINUTE, period.until),
+            period=period.start,
+            priced_at=minimum.at,
+            catalog=MINIMUM,
+            parts="{}",
+            unit_amount=TOP_UP["unit_amount"],
+            cost="0",
+            cost_e4=0,
+            created_at=self._run.began,
+            timestamp=minimum.at,
         )
 
     def write(self, charge: Charge) -> None:
@@ -176,6 +251,7 @@ class Book:
 
     async def commit(self, **more: Any) -> None:
         run = self._run
+        self.top_up()
         periods = {key: period.columns() for key, period in self.periods.items()}
         touched = {count[:2] for count in self.tallies}
         await run.ledger.commit(

@@ -6,6 +6,7 @@ from decimal import Decimal
 
 from reporter.charging.accounts import Accounts
 from reporter.context import OLDEST_EVENT, Run
+from reporter.enrolments import DEFAULT, Enrolment, plan_at
 from reporter.ledger.rows import Charge, Status
 from reporter.ledger.tallies import Period
 from reporter.rating import amounts
@@ -21,15 +22,16 @@ class Router:
         self._run = run
         self._accounts = accounts
         self._period = period
-        self._today: Catalog
+        self._today: dict[str, Catalog] = {}  # by plan
         self._combinations: dict[str, set[tuple[str, str]]] = {}
         self.new_combinations: list[tuple[str, str, str]] = []
 
     async def load(self, customers: Iterable[str]) -> None:
-        self._today = await self._run.history.at(self._run.began)
-        wanted = sorted(set(customers) - self._combinations.keys())
-        if self._run.prepriced or not wanted:
+        run, wanted = self._run, sorted(set(customers) - self._combinations.keys())
+        if run.prepriced or not wanted:
             return
+        for plan in {DEFAULT, *(self._plan(name, run.began).plan for name in wanted)}:
+            self._today[plan] = await run.history.of(plan).at(run.began)
         rows = await self._run.ledger.query(
             """SELECT customer, json_group_array(json_array(provider, meter_value)) AS used
                FROM combinations WHERE customer IN (SELECT value FROM json_each(?)) GROUP BY 1""",
@@ -37,6 +39,16 @@ class Router:
         )
         used = {row["customer"]: json.loads(row["used"]) for row in rows}
         self._combinations |= {name: set(map(tuple, used.get(name, ()))) for name in wanted}
+
+    def _plan(self, customer: str, moment: int) -> Enrolment:
+        return plan_at(self._accounts.plans(customer), moment)
+
+    def _same_plan(self, charge: Charge, moment: int) -> bool:
+        """Whether an event of this moment meets the prices that rated the charge."""
+        if self._run.prepriced:
+            return True
+        plan = self._plan(charge.customer, moment)
+        return plan.plan == charge.plan and plan.since <= charge.used_at
 
     def route(self, charge: Charge) -> Charge:
         """The charge with its timestamp and its status."""
@@ -60,9 +72,11 @@ class Router:
             return own._replace(status=Status.OWED)
         if stamp < end and not run.closed(end):
             if run.now() - stamp <= OLDEST_EVENT:
-                return self._event(own)
+                fits = self._same_plan(charge, stamp)
+                return self._event(own) if fits else own._replace(status=Status.OWED)
             later = min(run.began, end - 1)
-            same_line = run.history.counted_since(stamp, end, later) == stamp
+            same_line = run.history.of(charge.plan).counted_since(stamp, end, later) == stamp
+            same_line &= self._same_plan(charge, later)
             if same_line or (charge.value >= 0 and self._priced_alike(charge)):
                 return self._event(own._replace(timestamp=later, carried=1))
         elif self._may_carry(charge):
@@ -74,12 +88,15 @@ class Router:
         own, later = (self._period(charge.customer, at) for at in (charge.used_at, self._run.began))
         if own.allowance or later.allowance or own.coupon.amount or own.coupon != later.coupon:
             return False
+        if own.minimum:  # what late usage adds, its top-up may lose
+            return False
         return charge.value >= 0 and not self._obstacle(charge) and self._priced_alike(charge)
 
     def _priced_alike(self, charge: Charge) -> bool:
         if self._run.prepriced:
             return True
-        item = self._today.metered.get((charge.provider, charge.meter_value))
+        today = self._today[self._plan(charge.customer, self._run.began).plan]
+        item = today.metered.get((charge.provider, charge.meter_value))
         if item is None or not amounts.is_flat(item):
             return False
         return charge.value * Decimal(item["unit_amount"]) == Decimal(charge.amount)
@@ -87,7 +104,7 @@ class Router:
     def _obstacle(self, charge: Charge) -> str | None:
         if self._run.prepriced:
             return None
-        if not self._today.find(charge.provider, charge.model):
+        if not self._today[DEFAULT].find(charge.provider, charge.model):
             return "removed_model"
         used = self._combinations[charge.customer]
         full = len(used) >= self._run.settings["max_combinations"]

@@ -83,8 +83,7 @@ async def absorb(run: Run, book: Book, query: Query, customers: Sequence[str]) -
         item = catalog.item(group.provider, group.model, group.measure)
         count, period = book.count(group), book.period(group.customer, group.used_at)
         tally = book.tallies[count]
-        release = run.history.applied(group.catalog, group.rated_at)
-        tally.add(release, price_of(item), Decimal(group.quantity))
+        tally.add(book.span(group), price_of(item), Decimal(group.quantity))
         tally.sent += Decimal(group.amount)
         period.due += Decimal(group.amount)
         book.place(group, 1)

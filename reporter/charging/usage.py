@@ -8,9 +8,10 @@ from reporter.charging.book import Book, Fact, identifier
 from reporter.charging.routing import MAX_VALUE
 from reporter.charging.upgrade import untallied_until
 from reporter.context import Run
+from reporter.enrolments import Enrolment, plan_at
 from reporter.ledger.rows import Charge, Reading, numbers, shard, stored
 from reporter.ledger.store import PAGE, PAGE_CHARACTERS
-from reporter.rating import amounts
+from reporter.rating import amounts, deals
 from reporter.rating.amounts import COST_PLACES, METER_UNIT, text
 from reporter.rating.parts import AS_READ, ZERO, Parts
 from reporter.rating.prices import Priced, price
@@ -62,15 +63,17 @@ async def _decide(
     """Add a reading's facts, and return it as it should be stored."""
     payer = accounts.payer(reading.organization, reading.window_start)
     usage, moment = reading.usage(), reading.window_start
+    plan = plan_at(accounts.plans(payer.customer) if not isinstance(payer, str) else (), moment)
+    history = run.history.of(plan.plan)
     # A rate card has no price for a customer before their subscription begins.
     if isinstance(payer, Subscription) and moment < payer.since and not run.prepriced:
-        if cutter := (await run.history.at(moment)).find(usage.provider, usage.model):
+        if cutter := (await history.at(moment)).find(usage.provider, usage.model):
             usage = usage._replace(model=cutter.model["model"])
         if payer.since < payer.period(run.plan["interval"], moment)[1]:
             moment = payer.since
     outcome = price(
         usage,
-        await run.history.between(moment, run.began),
+        await history.between(moment, run.began),
         # A late row is priced like the earlier ones, from the columns that they were read with.
         AS_READ if reading.revision else run.settings.get("unlogged", ()),
         numbers(reading.unbilled) if reading.unbilled else None,
@@ -89,7 +92,8 @@ async def _decide(
         priced = [each for each in priced if each not in again]
         if not held:
             left, held = {k: n for each in again for k, n in each.parts.items()}, "waived"
-    facts += _facts(run, reading, payer.customer, priced)
+    discount = accounts.discount(reading.organization, payer.customer, reading.window_start)
+    facts += _facts(run, reading, payer.customer, priced, plan, discount)
     unbilled = stored(left) if left else None
     return reading._replace(passes=reading.passes + 1, unbilled=unbilled, reason=held)
 
@@ -126,10 +130,17 @@ def _total(parts: Parts) -> Decimal:
     return sum(parts.values(), ZERO)
 
 
-def _facts(run: Run, reading: Reading, customer: str, priced: list[Priced]) -> Iterator[Fact]:
+def _facts(
+    run: Run,
+    reading: Reading,
+    customer: str,
+    priced: list[Priced],
+    plan: Enrolment,
+    discount: tuple[int, str],
+) -> Iterator[Fact]:
     seen: list[str] = []
     for each in priced:
-        item, measure = each.item, each.item["measure"]
+        item, measure = deals.discounted(each.item, discount[1]), each.item["measure"]
         # Two releases can each price a part of one reading under one measure.
         again = [each.catalog] if measure in seen else []
         seen.append(measure)
@@ -151,13 +162,15 @@ def _facts(run: Run, reading: Reading, customer: str, priced: list[Priced]) -> I
             window_end=reading.window_end,
             period=0,
             priced_at=each.since,
-            catalog=each.catalog,
+            catalog=deals.version_with(each.catalog, discount[1]),
             parts=stored(each.parts),
             unit_amount=item["unit_amount"],
             cost=text(cost.quantize(COST_PLACES)),
             cost_e4=round(cost * 10_000),
             created_at=run.began,
             timestamp=reading.window_start,
+            plan=plan.plan,
+            terms_at=max(plan.since, discount[0]),
         )
         yield Fact(charge, item, quantity=_total(each.parts))
 
@@ -178,8 +191,8 @@ async def _reopen(run: Run, accounts: Accounts) -> None:
             await ledger.query(
                 f"{_REOPEN} {_NO_PAYER} AND organization IN (SELECT value FROM json_each(?))", ready
             )
-    catalog = await run.history.at(run.began)
-    release = f"{run.manifest['published_at']}:{catalog.version}"
+    versions = (each.versions[each.index(run.began)] for each in run.history.plans.values())
+    release = f"{run.manifest['published_at']}:{','.join(versions)}"
     if run.state.get("priced_release") != release:
         # A model may have come and gone between two runs.
         since = int(run.state.get("priced_release", "0").partition(":")[0])

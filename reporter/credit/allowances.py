@@ -1,15 +1,15 @@
-"""The plan's allowance: one credit grant for each customer and period."""
+"""The plan's allowance: one credit grant for each customer and period, and one for an upgrade."""
 
 from typing import Any
 
-from reporter.charging.accounts import Accounts
+from reporter.charging.accounts import Accounts, in_turn
 from reporter.charging.book import Book
 from reporter.context import Run
-from reporter.credit.packs import ALLOWANCE, grant_terms
+from reporter.credit.packs import ALLOWANCE, grant_terms, unreplaced
+from reporter.ledger import plans
 from reporter.ledger.store import PAGE
 from reporter.manifest import Manifest
 from reporter.periods import DAY, HOUR, MINUTE, iso
-from reporter.rating.credit import allowance
 from reporter.stripe_api import NoSuchCustomer, StripeError
 from reporter.subscriptions import Subscription
 from reporter.watching.customers import look_at
@@ -28,31 +28,38 @@ def period_terms(manifest: Manifest, amount: int, start: int, end: int, now: int
 
 async def grant_allowances(run: Run) -> None:
     """Stripe cannot backdate a grant, so only a period that is under way gets one."""
-    if not any(amount for _, amount in run.allowances):
+    if not run.terms.has_allowance:
         return
-    wanted = []
-    for *row, first, granted in await run.ledger.select(
-        (
-            *Subscription._fields,
-            """(SELECT min(since) FROM subscriptions
-                WHERE customer = s.customer AND until IS NOT since)""",
-            """(SELECT max(period_start) FROM allowances a
-                WHERE a.customer = s.customer AND stripe_grant_id IS NOT NULL)""",
-        ),
-        "subscriptions s WHERE until IS NULL AND stripe_id IS NOT NULL ORDER BY random()",
+    histories: dict[str, list[Subscription]] = {}
+    latest = {}
+    for *row, start, amount in await run.ledger.select(
+        (*(f"s.{name}" for name in Subscription._fields), "period_start", "amount"),
+        """subscriptions s LEFT JOIN allowances a ON a.customer = s.customer AND period_start = (
+               SELECT max(period_start) FROM allowances
+               WHERE customer = s.customer AND stripe_grant_id IS NOT NULL)
+           WHERE s.customer IN (SELECT customer FROM subscriptions
+               WHERE until IS NULL AND stripe_id IS NOT NULL) ORDER BY since""",
     ):
-        subscription = Subscription(*row)
-        start, end = subscription.period(run.plan["interval"], run.began)
-        amount = allowance(run.allowances, start, end, first)
-        if amount and granted != start:
-            wanted.append((subscription.customer, start, end, amount))
+        histories.setdefault(row[0], []).append(Subscription(*row))
+        latest[row[0]] = {start: amount}
+    enrolled = await plans.load(run.ledger) if run.terms.has_plans else {}
+    wanted = []
+    for customer in in_turn(run, histories):
+        history = histories[customer]
+        running = next(each for each in reversed(history) if each.until is None and each.stripe_id)
+        start, end = running.period(run.plan["interval"], run.began)
+        granted = latest[customer].get(start)
+        amount = run.terms.allowance(history, enrolled.get(customer, ()), (start, end), granted)
+        if amount > (granted or 0):
+            wanted.append((customer, start, end, amount, customer in enrolled))
     run.may("allowances", len(wanted) <= GRANTS_A_RUN)
     made, gone = [], []
-    for customer, start, end, amount in wanted[:GRANTS_A_RUN]:
+    for customer, start, end, amount, may_rise in wanted[:GRANTS_A_RUN]:
         if not run.may("allowances"):
             break
         try:
-            made.append((customer, start, *await _grant(run, customer, start, end, amount)))
+            granted_now = await _grant(run, customer, start, end, amount, may_rise)
+            made.append((customer, start, *granted_now))
         except NoSuchCustomer:
             gone.append(customer)
         except StripeError as error:
@@ -62,23 +69,27 @@ async def grant_allowances(run: Run) -> None:
 
 
 async def _find(run: Run, customer: str, start: int) -> tuple[int, str] | None:
-    for grant in await run.stripe.grants(customer):
-        if (grant.get("metadata") or {}).get(ALLOWANCE) == str(start):
-            return grant["amount"]["monetary"]["value"], grant["id"]
-    return None
+    """What Stripe has for the period in all, and one of its grants."""
+    grants = unreplaced(await run.stripe.grants(customer))
+    own = [each for each in grants if (each.get("metadata") or {}).get(ALLOWANCE) == str(start)]
+    return (sum(each["amount"]["monetary"]["value"] for each in own), own[0]["id"]) if own else None
 
 
-async def _grant(run: Run, customer: str, start: int, end: int, amount: int) -> tuple[int, str]:
-    if found := await _find(run, customer, start):
+async def _grant(
+    run: Run, customer: str, start: int, end: int, amount: int, may_rise: bool
+) -> tuple[int, str]:
+    found = await _find(run, customer, start)
+    if found and (found[0] >= amount or not may_rise):
         return found
-    terms = period_terms(run.manifest, amount, start, end, run.now()) | {
+    before = found[0] if found else 0
+    terms = period_terms(run.manifest, amount - before, start, end, run.now()) | {
         "customer": customer,
-        "name": f"Allowance from {iso(start)[:10]}",
+        "name": f"{'More allowance' if found else 'Allowance'} from {iso(start)[:10]}",
         "priority": 0,
         "metadata": {ALLOWANCE: start},
     }
     key = f"tollbook-allowance-{customer}-{start}-{run.began // HOUR}"
-    return amount, await run.stripe.grant(key, terms)
+    return amount, await run.stripe.grant(f"{key}-{before}" if found else key, terms)
 
 
 async def _record(run: Run, grants: list[tuple[str, int, int, str]]) -> None:
@@ -93,7 +104,7 @@ async def _record(run: Run, grants: list[tuple[str, int, int, str]]) -> None:
 async def close_periods(run: Run, accounts: Accounts) -> None:
     """An allowance that Stripe did not have by the period's end is owed to the customer."""
     ended = await run.ledger.select(
-        ("p.customer", "start", "until", "stripe_grant_id IS NOT NULL"),
+        ("p.customer", "start", "until", "iif(stripe_grant_id IS NULL, 0, amount)"),
         f"""periods p INDEXED BY periods_open LEFT JOIN allowances a ON a.customer = p.customer
             AND period_start = start WHERE closed = 0 AND until <= ? LIMIT {PAGE}""",
         run.began,
@@ -104,14 +115,14 @@ async def close_periods(run: Run, accounts: Accounts) -> None:
     found = []
     for customer, start, _, granted in ended:
         period = book.periods[customer, start]
-        if period.allowance and not granted:
+        if period.allowance > granted:
             if not run.may("close"):
                 break
             # The grant may have been made by a run that died before it could say so.
             if grant := await _find(run, customer, start):
                 found.append((customer, start, *grant))
-            else:
-                period.missed = period.allowance
+            if not grant or accounts.plans(customer):
+                period.missed = max(period.allowance - (grant[0] if grant else 0), 0)
         period.closed = True
     await _record(run, found)
     await book.commit()

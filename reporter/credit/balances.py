@@ -12,8 +12,10 @@ from reporter.charging.accounts import Accounts
 from reporter.charging.book import Book
 from reporter.context import Run
 from reporter.credit.packs import INVOICED_WITHIN, read_credit
+from reporter.enrolments import plan_at
 from reporter.ledger.store import PAGE
 from reporter.ledger.tallies import Period
+from reporter.manifest import offer
 from reporter.periods import DAY, iso
 from reporter.rating.amounts import text
 from reporter.rating.credit import Pack, apply_credit, draw
@@ -108,7 +110,8 @@ def _update(
     earlier = [book.periods[customer, start] for _, start, _ in sorted(json.loads(row["ended"]))]
     held = [Pack(*pack) for pack in packs.values()]
     balance = max(_balance(held, json.loads(row["invoiced"]), earlier, now), ZERO)
-    budget = budgets["organizations"].get(name, budgets["default"])
+    plan = offer(run.plan, plan_at(accounts.plans(customer), run.began).plan)
+    budget = budgets["organizations"].get(name, plan["budget"])
     over = budget is not None and spent >= Decimal(budget)
     findings |= _spike(run, name, days)
     empty = budgets["block_without_credit"] and balance <= 0

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from reporter.context import Run
-from reporter.credit.packs import in_force, movements, pack_terms
+from reporter.credit.packs import in_force, movements, pack_terms, unreplaced
 from reporter.credit.purchases import Purchase
 from reporter.periods import HOUR
 from reporter.stripe_api import GRANTS
@@ -70,7 +70,7 @@ def _own(purchase: Purchase, grants: list[dict[str, Any]]) -> list[dict[str, Any
 async def _end_others(run: Run, purchase: Purchase, grants: list[dict[str, Any]]) -> bool:
     """Leave only the first grant of the latest revision. Returns whether there is one."""
     own, revision = _own(purchase, grants), purchase.kept[0]
-    current = [each for each in own if int(each["metadata"][_REVISION]) >= revision]
+    current = [each for each in unreplaced(own) if int(each["metadata"][_REVISION]) >= revision]
     first = max(current, key=lambda each: int(each["metadata"][_REVISION]), default=None)
     for grant in own:
         if grant is not first and in_force(grant, run.now()):

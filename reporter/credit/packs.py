@@ -1,10 +1,10 @@
 """What is left of a customer's prepaid credit. Stripe is the authority on it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from reporter.context import Run
-from reporter.manifest import Manifest
+from reporter.manifest import Manifest, stripe_plans
 from reporter.periods import DAY
 from reporter.rating.credit import Pack
 
@@ -13,6 +13,8 @@ INVOICED_WITHIN = 4 * DAY
 # The metadata of grants that serve one period, and that the ledger counts by itself.
 ALLOWANCE, DISCOUNT = "tollbook_allowance", "tollbook_discount"
 FOR_ONE_PERIOD = {ALLOWANCE, DISCOUNT}
+# The metadata of a grant that took another's place, so as to pay for a newer plan too.
+REPLACES = "tollbook_replaces"
 # Stripe spends the lowest number first, and the plan's allowance has 0.
 PRIORITY = 50
 # Stripe's limit on the unused grants of one customer.
@@ -28,11 +30,20 @@ def grant_terms(manifest: Manifest, amount: int) -> dict[str, Any]:
     if manifest["plan"]["billing"] == "prepriced":
         scope = {"prices": [{"id": ids["plan_id"]}]}
     elif "rate_card_id" in ids:
-        scope = {"rate_cards": [{"id": ids["rate_card_id"]}]}
+        scope = {"rate_cards": [{"id": card} for card in rate_cards(manifest)]}
     return {
         "amount": {"type": "monetary", "monetary": monetary},
         "applicability_config": {"scope": scope},
     }
+
+
+def rate_cards(manifest: Manifest) -> list[str]:
+    return [ids["rate_card_id"] for ids in stripe_plans(manifest).values() if "rate_card_id" in ids]
+
+
+def unreplaced(grants: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    replaced = {(each.get("metadata") or {}).get(REPLACES) for each in grants}
+    return [each for each in grants if each["id"] not in replaced]
 
 
 def pack_terms(manifest: Manifest, customer: str, amount: int) -> dict[str, Any]:
@@ -46,8 +57,12 @@ def in_force(grant: Mapping[str, Any], now: int) -> bool:
 
 async def movements(run: Run, customer: str) -> list[tuple[str, str, int]]:
     """What has changed the customer's grants since they were made: grant, kind, signed amount."""
+    return moved(await run.stripe.transactions(customer))
+
+
+def moved(transactions: Iterable[Mapping[str, Any]]) -> list[tuple[str, str, int]]:
     found = []
-    for change in await run.stripe.transactions(customer):
+    for change in transactions:
         side, sign = change[change["type"]], 1 if change["type"] == "credit" else -1
         if side["type"] != "credits_granted" and (amount := side["amount"].get("monetary")):
             found.append((change["credit_grant"], side["type"], sign * amount["value"]))
@@ -69,7 +84,7 @@ async def unused_grants(run: Run, customer: str) -> int:
 
 
 def _pays_us(manifest: Manifest, scope: Mapping[str, Any]) -> bool:
-    ours = manifest["stripe"]["plan_id"], manifest["stripe"].get("rate_card_id")
+    ours = manifest["stripe"]["plan_id"], *rate_cards(manifest)
     named = (each["id"] for kind in ("prices", "rate_cards") for each in scope.get(kind) or ())
     return bool(scope.get("price_type")) or any(name in ours for name in named)
 

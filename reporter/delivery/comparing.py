@@ -9,6 +9,7 @@ from reporter.charging.book import Book
 from reporter.context import Run
 from reporter.delivery.restoring import doubt_invoices
 from reporter.delivery.stranding import stranded
+from reporter.enrolments import Enrolment, plan_at
 from reporter.ledger.rows import UNSURE
 from reporter.ledger.tallies import Period
 from reporter.periods import HOUR, MINUTE
@@ -44,7 +45,7 @@ async def compare_totals(run: Run, accounts: Accounts) -> None:
         history = accounts.history(customer)
         try:
             lost, final = await stranded(run, period, history)
-            astray = await _astray(run, period, history)
+            astray = await _astray(run, period, history, accounts.plans(customer))
         except StripeError as error:
             run.fail("compare", error)
             continue
@@ -57,7 +58,9 @@ async def compare_totals(run: Run, accounts: Accounts) -> None:
     await book.commit()
 
 
-async def _astray(run: Run, period: Period, history: Sequence[Subscription]) -> Decimal | None:
+async def _astray(
+    run: Run, period: Period, history: Sequence[Subscription], plans: Sequence[Enrolment]
+) -> Decimal | None:
     """None while Stripe's summaries may not be final."""
     # Where a subscription has ended, its invoices count, and not the meter.
     last = subscription_at(history, period.until - 1)
@@ -74,16 +77,20 @@ async def _astray(run: Run, period: Period, history: Sequence[Subscription]) -> 
     if start >= end:
         return ZERO if start > run.restored else None
     # On a rate card, each move of the subscribers starts new lines, at the prices of its time.
-    moves = {at // MINUTE * MINUTE for at in run.history.moves[1:] if start < at < end}
+    changes = {each.since for each in plans[1:] if not run.prepriced}
+    for name, own in run.history.plans.items():
+        changes.update(at for at in own.moves[1:] if plan_at(plans, at).plan == name)
+    moves = {at // MINUTE * MINUTE for at in changes if start < at < end}
     total = ZERO
     for since, until in pairwise(sorted({start, *moves, end})):
-        if (lacking := await _lacking(run, period, since, until)) is None:
+        plan = plan_at(plans, until - 1).plan
+        if (lacking := await _lacking(run, period, plan, since, until)) is None:
             return None
         total += lacking
     return total
 
 
-async def _lacking(run: Run, period: Period, start: int, end: int) -> Decimal | None:
+async def _lacking(run: Run, period: Period, plan: str, start: int, end: int) -> Decimal | None:
     """What the ledger booked for these events, less what Stripe's count of them comes to."""
     counted = await run.stripe.totals(period.customer, start, end)
     keys = "'' AS provider, '' AS name" if run.prepriced else "provider, meter_value AS name"
@@ -103,7 +110,7 @@ async def _lacking(run: Run, period: Period, start: int, end: int) -> Decimal | 
     if run.prepriced:
         return (sum(sent.values()) - sum(counted.values())) * amounts.METER_UNIT
     booked = {(row["provider"], row["name"]): Decimal(row["amount_e4"]).scaleb(-4) for row in rows}
-    items = (await run.history.at(end - 1)).metered
+    items = (await run.history.of(plan).at(end - 1)).metered
     invoiced = {key: amounts.amount(items[key], n) for key, n in counted.items() if key in items}
     differing = {key for key in {*sent, *counted} if sent.get(key, 0) != counted.get(key, 0)}
     if run.closed(period.until):

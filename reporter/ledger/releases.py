@@ -5,8 +5,10 @@ from bisect import bisect_right
 from typing import cast
 
 from reporter.database import Database
-from reporter.manifest import Manifest
+from reporter.ledger.tallies import Span
+from reporter.manifest import Manifest, Prices, Release, schedules, stripe_plans, without_prices
 from reporter.periods import MINUTE
+from reporter.rating.deals import MINIMUM, MINIMUM_PRICES, all_discounted, listed
 from reporter.rating.prices import Catalog
 
 
@@ -15,8 +17,25 @@ async def publish(db: Database, manifest: Manifest) -> None:
     now = manifest["published_at"]
     if await published_at(db) > now:
         return
-    current, *scheduled = manifest["releases"]
     history = await History.load(db)
+    for plan, schedule in schedules(manifest).items():
+        await _schedule(db, history.own(plan), plan, schedule, now)
+    for plan, ids in stripe_plans(manifest).items():
+        if moved_at := ids.get("moved_at"):
+            await _put(db, "moves", plan, moved_at)
+    await db.query(
+        """REPLACE INTO terms SELECT ?1, ?2
+           WHERE ?2 IS NOT (SELECT plan FROM terms ORDER BY effective_at DESC LIMIT 1)""",
+        now,
+        manifest["plan"],
+    )
+    await db.query("REPLACE INTO state VALUES ('manifest', ?)", without_prices(manifest))
+
+
+async def _schedule(
+    db: Database, history: "History", plan: str, schedule: list[Release], now: int
+) -> None:
+    current, *scheduled = schedule
     times = {release["effective_at"]: release["prices"] for release in scheduled}
     if not history.times:
         times[current["effective_at"]] = current["prices"]
@@ -28,22 +47,21 @@ async def publish(db: Database, manifest: Manifest) -> None:
         times[max(began, last) if appends else now] = current["prices"]
     for moment, prices in sorted(times.items()):
         await db.query("INSERT OR IGNORE INTO catalogs VALUES (?, ?)", prices["version"], prices)
-        await db.query("REPLACE INTO releases VALUES (?, ?)", moment, prices["version"])
+        await _put(db, "releases", plan, moment, prices["version"])
+    table = "plan_releases WHERE plan = ?3 AND" if plan else "releases WHERE ?3 = '' AND"
     await db.query(
-        """DELETE FROM releases WHERE effective_at > ?
-           AND effective_at NOT IN (SELECT value FROM json_each(?))""",
+        f"""DELETE FROM {table} effective_at > ?1
+            AND effective_at NOT IN (SELECT value FROM json_each(?2))""",
         max(now, current["effective_at"]),
         list(times),
+        plan,
     )
-    if moved_at := manifest["stripe"].get("moved_at"):
-        await db.query("INSERT OR IGNORE INTO moves VALUES (?)", moved_at)
-    await db.query(
-        """REPLACE INTO terms SELECT ?1, ?2
-           WHERE ?2 IS NOT (SELECT plan FROM terms ORDER BY effective_at DESC LIMIT 1)""",
-        now,
-        manifest["plan"],
-    )
-    await db.query("REPLACE INTO state VALUES ('manifest', ?)", {**manifest, "releases": []})
+
+
+async def _put(db: Database, table: str, plan: str, *values: object) -> None:
+    """The named plans have tables beside those of the default one."""
+    table, values = (f"plan_{table}", (*values, plan)) if plan else (table, values)
+    await db.query(f"REPLACE INTO {table} VALUES ({', '.join('?' * len(values))})", *values)
 
 
 async def published_at(db: Database) -> int:
@@ -57,29 +75,49 @@ async def published(db: Database) -> Manifest | None:
     return cast(Manifest, json.loads(rows[0]["value"])) if rows else None
 
 
-async def allowances(db: Database) -> list[tuple[int, int]]:
-    """The plan's allowance, from each change of its terms."""
-    rows = await db.query("SELECT effective_at, plan ->> 'allowance' AS n FROM terms ORDER BY 1")
-    return [(row["effective_at"], int(row["n"])) for row in rows]
-
-
 class History:
-    def __init__(
-        self, db: Database, times: list[int], versions: list[str], moves: list[int]
-    ) -> None:
+    """One plan's prices. That of the default plan leads to the others."""
+
+    def __init__(self, db: Database, catalogs: dict[str, Catalog]) -> None:
         self._db = db
-        self._catalogs: dict[str, Catalog] = {}
-        self.times = times
-        self.versions = versions
+        self._catalogs = catalogs
+        self.times: list[int] = []
+        self.versions: list[str] = []
         # A new alias is a release that moves nobody, and a new fee is a move with no release.
-        self.moves = moves
+        self.moves: list[int] = []
+        self.plans = {"": self}
 
     @classmethod
-    async def load(cls, db: Database) -> "History":
-        rows = await db.query("SELECT effective_at, version FROM releases ORDER BY effective_at")
-        times, versions = ([row[name] for row in rows] for name in ("effective_at", "version"))
-        moves = [row["at"] for row in await db.query("SELECT at FROM moves ORDER BY at")]
-        return cls(db, times, versions, moves)
+    async def load(cls, db: Database, *, plans: bool = True) -> "History":
+        """Without `plans`, it can read a ledger of schema 1."""
+        sql = "SELECT effective_at, version, '' AS plan FROM releases"
+        sql += " UNION ALL SELECT at, NULL, '' FROM moves"
+        if plans:
+            sql += " UNION ALL SELECT * FROM plan_releases"
+            sql += " UNION ALL SELECT at, NULL, plan FROM plan_moves"
+        history = cls(db, {})
+        for row in await db.query(f"{sql} ORDER BY 1"):
+            own = history.plans[row["plan"]] = history.own(row["plan"])
+            if row["version"] is None:
+                own.moves.append(row["effective_at"])
+            else:
+                own.times.append(row["effective_at"])
+                own.versions.append(row["version"])
+        return history
+
+    def own(self, plan: str) -> "History":
+        """It is empty for a plan that has had no release."""
+        return self.plans.get(plan) or History(self._db, self._catalogs)
+
+    def of(self, plan: str) -> "History":
+        return self.plans.get(plan, self)
+
+    def changes(self) -> set[int]:
+        """Each release and each move, of any plan."""
+        return {at for each in self.plans.values() for at in (*each.times, *each.moves)}
+
+    def span(self, version: str, moment: int, plan: str, terms_at: int) -> Span:
+        return Span(max(self.of(plan).applied(listed(version), moment), terms_at), terms_at, plan)
 
     def counted_since(self, start: int, end: int, moment: int) -> int:
         """Tiers and packages count from a period's start, and anew at each move within it."""
@@ -99,9 +137,17 @@ class History:
 
     async def catalog(self, version: str) -> Catalog:
         if version not in self._catalogs:
-            rows = await self._db.query("SELECT prices FROM catalogs WHERE version = ?", version)
-            self._catalogs[version] = Catalog(json.loads(rows[0]["prices"]))
+            self._catalogs[version] = Catalog(await self._prices(version))
         return self._catalogs[version]
+
+    async def _prices(self, version: str) -> Prices:
+        base, _, share = version.partition("/")
+        if share:
+            return all_discounted((await self.catalog(base)).prices, share)
+        if version == MINIMUM:
+            return MINIMUM_PRICES
+        rows = await self._db.query("SELECT prices FROM catalogs WHERE version = ?", version)
+        return cast(Prices, json.loads(rows[0]["prices"]))
 
     async def at(self, moment: int) -> Catalog:
         return await self.catalog(self.versions[self.index(moment)])

@@ -116,6 +116,8 @@ class Charge(NamedTuple):
     method: str | None = None
     reason_code: str | None = None
     note: str | None = None
+    plan: str = ""
+    terms_at: int = 0  # when the customer's plan or discount last changed before its usage
 
     @property
     def used_at(self) -> int:

@@ -9,9 +9,10 @@ _READING = """id window_start window_end organization provider model features in
 _CHARGE = """identifier kind reading organization customer shard provider model measure meter_value
     window_start window_end period priced_at catalog parts unit_amount cost cost_e4 created_at
     timestamp quantity value amount amount_e4 carried status reason replaces generation adjusts
-    method reason_code note"""
+    method reason_code note plan terms_at"""
 _TALLY = "customer period since provider model measure spans adjusted sent"
-_PERIOD = "customer start until due metered unsettled astray stranded missed closed unsure owed"
+_PERIOD = """customer start until due metered unsettled astray stranded missed closed unsure
+    minimum owed"""
 _SETTLEMENT = "id customer period kind amount reference reason_code note created_at"
 
 
@@ -27,7 +28,7 @@ _ACCOUNT_CHANGED = """BEGIN
     DELETE FROM payers WHERE organization = NEW.organization_id AND since >= unixepoch()
         AND customer != NEW.stripe_customer_id;
     INSERT INTO payers SELECT NEW.organization_id, iif(latest IS NULL, 0, unixepoch()),
-        NEW.stripe_customer_id FROM (SELECT (SELECT customer FROM payers
+        NEW.stripe_customer_id, unixepoch() FROM (SELECT (SELECT customer FROM payers
             WHERE organization = NEW.organization_id ORDER BY since DESC LIMIT 1) AS latest)
         WHERE latest IS NOT NEW.stripe_customer_id;
     INSERT INTO subscriptions (customer, since) SELECT NEW.stripe_customer_id, NEW.subscribed_at
@@ -44,7 +45,7 @@ STATEMENTS = (
         effective_at INTEGER PRIMARY KEY, plan TEXT NOT NULL) STRICT""",
     """CREATE TABLE IF NOT EXISTS payers (
         organization TEXT NOT NULL, since INTEGER NOT NULL, customer TEXT NOT NULL,
-        PRIMARY KEY (organization, since)) STRICT, WITHOUT ROWID""",
+        joined INTEGER NOT NULL, PRIMARY KEY (organization, since)) STRICT, WITHOUT ROWID""",
     "CREATE INDEX IF NOT EXISTS payers_changed ON payers (since)",
     "CREATE INDEX IF NOT EXISTS payers_customer ON payers (customer)",
     """CREATE TABLE IF NOT EXISTS subscriptions (
@@ -52,11 +53,19 @@ STATEMENTS = (
         since INTEGER NOT NULL,
         until INTEGER,
         anchor INTEGER,
-        plan TEXT NOT NULL DEFAULT '',
         status TEXT,
         stripe_id TEXT,
         PRIMARY KEY (customer, since)) STRICT, WITHOUT ROWID""",
     "CREATE INDEX IF NOT EXISTS subscriptions_stripe ON subscriptions (stripe_id)",
+    """CREATE TABLE IF NOT EXISTS enrolments (
+        customer TEXT NOT NULL, since INTEGER NOT NULL, plan TEXT NOT NULL,
+        recorded_at INTEGER NOT NULL, PRIMARY KEY (customer, since)) STRICT, WITHOUT ROWID""",
+    "CREATE INDEX IF NOT EXISTS enrolments_changed ON enrolments (since)",
+    """CREATE TABLE IF NOT EXISTS plan_releases (
+        effective_at INTEGER NOT NULL, version TEXT NOT NULL, plan TEXT NOT NULL,
+        PRIMARY KEY (plan, effective_at)) STRICT, WITHOUT ROWID""",
+    """CREATE TABLE IF NOT EXISTS plan_moves (
+        at INTEGER NOT NULL, plan TEXT NOT NULL, PRIMARY KEY (plan, at)) STRICT, WITHOUT ROWID""",
     """CREATE TABLE IF NOT EXISTS customers (
         customer TEXT PRIMARY KEY,
         packs TEXT NOT NULL DEFAULT '{}',
@@ -79,6 +88,7 @@ STATEMENTS = (
         missed INTEGER NOT NULL,
         closed INTEGER NOT NULL,
         unsure INTEGER NOT NULL,
+        minimum TEXT,
         owed INTEGER NOT NULL,
         PRIMARY KEY (customer, start)) STRICT, WITHOUT ROWID""",
     "CREATE INDEX IF NOT EXISTS periods_open ON periods (until) WHERE closed = 0",
@@ -124,6 +134,8 @@ STATEMENTS = (
     "ALTER TABLE readings ADD COLUMN variant TEXT NOT NULL DEFAULT ''",
     "ALTER TABLE charges ADD COLUMN period INTEGER",
     "ALTER TABLE charges ADD COLUMN priced_at INTEGER",
+    "ALTER TABLE charges ADD COLUMN plan TEXT NOT NULL DEFAULT ''",
+    "ALTER TABLE charges ADD COLUMN terms_at INTEGER NOT NULL DEFAULT 0",
     "ALTER TABLE balances ADD COLUMN period_end INTEGER NOT NULL DEFAULT 0",
     "CREATE TRIGGER IF NOT EXISTS accounts_are_dated AFTER INSERT ON billing_accounts "
     + _ACCOUNT_CHANGED,
@@ -132,7 +144,7 @@ STATEMENTS = (
     """CREATE TRIGGER IF NOT EXISTS payers_change_balances AFTER INSERT ON payers BEGIN
         UPDATE balances SET stale = stale + 1 WHERE organization_id = NEW.organization; END""",
     """CREATE TRIGGER IF NOT EXISTS accounts_end AFTER DELETE ON billing_accounts BEGIN
-        REPLACE INTO payers VALUES (OLD.organization_id, unixepoch(), ''); END""",
+        REPLACE INTO payers VALUES (OLD.organization_id, unixepoch(), '', 0); END""",
     """CREATE TRIGGER IF NOT EXISTS credits_are_followed AFTER INSERT ON credits BEGIN
         INSERT INTO customers (customer, check_at) SELECT customer, 0 FROM payers
             WHERE organization = NEW.organization ON CONFLICT DO UPDATE SET check_at = 0; END""",
@@ -165,7 +177,7 @@ STATEMENTS = (
             WHERE customer IN (SELECT value ->> 0 FROM json_each(NEW.periods))
             ON CONFLICT DO UPDATE SET stale = stale + 1; END""",
     # What schema 1 knew. It kept only the latest plan, which says nothing of the time before it.
-    """INSERT OR IGNORE INTO payers SELECT organization_id, 0, stripe_customer_id
+    """INSERT OR IGNORE INTO payers SELECT organization_id, 0, stripe_customer_id, 0
         FROM billing_accounts""",
     """INSERT OR IGNORE INTO subscriptions (customer, since) SELECT stripe_customer_id,
         subscribed_at FROM billing_accounts WHERE subscribed_at IS NOT NULL""",

@@ -9,7 +9,7 @@ from reporter.database import compact
 from reporter.manifest import Price
 from reporter.rating import amounts
 from reporter.rating.amounts import text, whole
-from reporter.rating.credit import Coupon, apply_credit
+from reporter.rating.credit import Coupon, Minimum, apply_credit
 from reporter.rating.parts import ZERO
 
 
@@ -24,19 +24,27 @@ class Count(NamedTuple):
     measure: str
 
 
+class Span(NamedTuple):
+    """The part of a count that has one price."""
+
+    since: int
+    terms_at: int = 0
+    plan: str = ""
+
+
 @dataclass
 class Tally:
-    spans: dict[int, tuple[Price, Decimal]] = field(default_factory=dict)  # by release time
+    spans: dict[Span, tuple[Price, Decimal]] = field(default_factory=dict)
     adjusted: Decimal = ZERO  # by adjustments that are money
     sent: Decimal = ZERO  # what its charges come to
 
-    def add(self, release: int, price: Price, quantity: Decimal) -> int:
+    def add(self, span: Span, price: Price, quantity: Decimal) -> int:
         """Returns the change in whole units. Fractions stay in the tally, and add up there."""
-        before = self.spans.get(release, (price, ZERO))[1]
-        self.spans[release] = price, before + quantity
+        before = self.spans.get(span, (price, ZERO))[1]
+        self.spans[span] = price, before + quantity
         return whole(before + quantity) - whole(before)
 
-    def rated(self) -> dict[int, Decimal]:
+    def rated(self) -> dict[Span, Decimal]:
         """What each span comes to."""
         return dict(zip(sorted(self.spans), self._amounts(), strict=True))
 
@@ -47,12 +55,17 @@ class Tally:
         return amounts.rate([(price, whole(n)) for _, (price, n) in sorted(self.spans.items())])
 
     def columns(self) -> tuple[str, str, str]:
-        spans = [(at, text(quantity), price) for at, (price, quantity) in self.spans.items()]
+        spans = [
+            (span.since, text(quantity), price, *(span[1:] if span.terms_at or span.plan else ()))
+            for span, (price, quantity) in self.spans.items()
+        ]
         return compact(spans), text(self.adjusted), text(self.sent)
 
     @classmethod
     def read(cls, spans: str, adjusted: str, sent: str) -> "Tally":
-        parsed = {at: (price, Decimal(quantity)) for at, quantity, price in json.loads(spans)}
+        parsed = {
+            Span(at, *terms): (price, Decimal(n)) for at, n, price, *terms in json.loads(spans)
+        }
         return cls(parsed, Decimal(adjusted), Decimal(sent))
 
 
@@ -71,10 +84,12 @@ class Period:
     missed: int = 0  # allowance that Stripe was not given in time
     closed: bool = False  # `missed` is known
     unsure: bool = False  # `astray` and `stranded` have to be worked out again
+    minimum: Minimum | None = None  # set once it has ended
     allowance: int = 0
     coupon: Coupon = field(default_factory=Coupon)
 
-    COLUMNS = "customer start until due metered unsettled astray stranded missed closed unsure"
+    COLUMNS = """customer start until due metered unsettled astray stranded missed closed unsure
+        minimum"""
 
     @property
     def owed(self) -> int:
@@ -90,11 +105,13 @@ class Period:
 
     def columns(self) -> tuple[object, ...]:
         money = map(text, (self.due, self.metered, self.unsettled, self.astray, self.stranded))
-        flags = self.missed, int(self.closed), int(self.unsure), self.owed
-        return self.customer, self.start, self.until, *money, *flags
+        flags = self.missed, int(self.closed), int(self.unsure)
+        minimum = self.minimum and compact(self.minimum)
+        return self.customer, self.start, self.until, *money, *flags, minimum, self.owed
 
     @classmethod
     def read(cls, row: list[Any]) -> "Period":
-        customer, start, until, *money, missed, closed, unsure = row
+        customer, start, until, *money, missed, closed, unsure, minimum = row
         sums: list[Any] = [*map(Decimal, money), missed, bool(closed), bool(unsure)]
+        sums.append(minimum and Minimum(*json.loads(minimum)))
         return cls(customer, start, until, *sums)

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple, TypeVar
 
+from reporter.rating.amounts import whole
+
 Money = TypeVar("Money", int, Decimal)
 
 
@@ -15,6 +17,14 @@ class Pack(NamedTuple):
     def serves(self, period_end: int) -> bool:
         """Stripe spends a grant on the invoices whose period ends within its life."""
         return self.effective_at <= period_end < (self.expires_at or period_end + 1)
+
+
+class Minimum(NamedTuple):
+    """The least that a period's usage comes to, before coupons and credit."""
+
+    amount: int
+    organization: str  # whose terms name it
+    at: int  # the moment that its charges bear
 
 
 class Coupon(NamedTuple):
@@ -53,6 +63,16 @@ def allowance(terms: Sequence[tuple[int, int]], start: int, end: int, subscribed
     before = [amount for since, amount in terms if since <= start][-1:] or [terms[0][1]]
     during = [amount for since, amount in terms if start < since < end]
     return next(filter(None, before + during), 0)
+
+
+def prorated(opening: int, changes: Iterable[tuple[int, int]], start: int, end: int) -> int:
+    """An amount for each period, where each rise above the highest so far counts from its time."""
+    total = highest = opening
+    for moment, amount in changes:
+        if amount > highest:
+            total += whole(Decimal((amount - highest) * (end - moment)) / (end - start))
+            highest = amount
+    return total
 
 
 def draw(packs: Iterable[Pack], period_end: int, payable: int) -> list[Pack]:

@@ -14,7 +14,7 @@ MAX_WINDOWS = 3500
 async def plan_windows(run: Run, *, until_now: bool = False) -> None:
     """Move the cursor over the windows that have settled.
 
-    A window is cut where a price or a payer changes, so each has one of both.
+    A window is cut where a price, a plan, a discount or a payer changes, so each has one of each.
     """
     step = run.settings["interval_minutes"] * MINUTE
     first = run.settings["start_at"]
@@ -25,8 +25,16 @@ async def plan_windows(run: Run, *, until_now: bool = False) -> None:
     last = run.began if until_now else settled // step * step
     if start >= last:
         return
-    repoints = await run.ledger.query("SELECT DISTINCT since FROM payers WHERE since > ?", start)
-    changes = (*run.history.times, *run.history.moves, *(row["since"] for row in repoints))
+    moved = await run.ledger.query(
+        """SELECT since FROM payers WHERE since > ?1
+           UNION SELECT joined FROM payers WHERE joined > ?1
+               AND organization IN (SELECT value FROM json_each(?2))
+           UNION SELECT since FROM enrolments e WHERE since > ?1
+               AND since > (SELECT min(since) FROM enrolments WHERE customer = e.customer)""",
+        start,
+        run.terms.organizations,
+    )
+    changes = *run.history.changes(), *run.terms.deal_changes, *(row["since"] for row in moved)
     cuts = [moment for moment in changes if moment > start]
     windows: list[Window] = []
     while start < last:

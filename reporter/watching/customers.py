@@ -9,7 +9,7 @@ from reporter.credit.packs import INVOICED_WITHIN, Credit, read_credit
 from reporter.periods import HOUR, MINUTE
 from reporter.rating.credit import Coupon
 from reporter.stripe_api import LANES, Found, StripeError
-from reporter.subscriptions import Subscription
+from reporter.watching.downgrades import start_successor
 
 CUSTOMERS_A_RUN = 600
 LOOK_AT = """INSERT INTO customers (customer, check_at) SELECT value, 0 + ?2 FROM json_each(?1)
@@ -43,7 +43,7 @@ async def follow_customers(run: Run, customers: Sequence[str] = ()) -> None:
     )
     due = [customer for (customer,) in reversed(rows)]
     run.may("customers", len(due) < CUSTOMERS_A_RUN)
-    listed: dict[str, list[Subscription]] = {}
+    listed: dict[str, Found] = {}
     seen: dict[str, tuple[Found, Credit]] = {}
 
     async def lane() -> None:
@@ -51,7 +51,12 @@ async def follow_customers(run: Run, customers: Sequence[str] = ()) -> None:
             customer = due.pop()
             try:
                 found = await run.stripe.subscriptions(customer, coupons=True)
-                listed[customer] = found.subscriptions
+                if found.successor:
+                    await start_successor(run, found.successor)
+                    found = await run.stripe.subscriptions(customer, coupons=True)
+                if found.successor:
+                    continue  # it has not left, and is asked about again
+                listed[customer] = found
                 seen[customer] = found, await read_credit(run, customer)
             except StripeError as error:
                 run.fail("customers", error)
@@ -104,6 +109,15 @@ async def _record_coupons(run: Run, seen: dict[str, Found]) -> None:
 
 
 def _next_look(run: Run, found: Found, credit: Credit) -> int | None:
+    changes = [each.since for some in found.plans for each in some if each.since > run.began]
+    if run.terms.has_plans and not run.prepriced:
+        # No event tells of a change from one pricing plan to another.
+        running = (each for each in found.subscriptions if each.until is None)
+        changes += (each.period(run.plan["interval"], run.began)[1] for each in running)
+    return min(filter(None, (*changes, _next_invoice(run, found, credit))), default=None)
+
+
+def _next_invoice(run: Run, found: Found, credit: Credit) -> int | None:
     """While a pack has anything left, Stripe is asked what each invoice took from it."""
     if not found.subscriptions or not any(pack.left for pack in credit.packs.values()):
         return None

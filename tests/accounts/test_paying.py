@@ -69,7 +69,9 @@ def test_a_customer_who_cannot_be_charged_is_refused_or_invoiced(sandbox, start,
     ]
 
 
-def test_a_returning_customer_keeps_the_day_and_pays_as_asked(sandbox, start, tollbook, billing):
+def test_a_returning_customer_keeps_the_day_and_the_way_of_paying(
+    sandbox, start, tollbook, billing
+):
     start(billing)
     customer = sandbox.stripe.create_customer()
     tollbook("subscribe", "acme", customer, "--days-until-due", 14, "--billing-day", 5)
@@ -77,7 +79,8 @@ def test_a_returning_customer_keeps_the_day_and_pays_as_asked(sandbox, start, to
     sandbox.clock.set(at("2026-11-20"))
     tollbook("subscribe", "acme", customer)
     last = invoices(sandbox, customer, "2026-12-10")[-1]
-    assert (last["period_end"], last["status"]) == (at("2026-12-05"), "paid")
+    assert (last["period_end"], last["collection_method"]) == (at("2026-12-05"), "send_invoice")
+    assert last["due_date"] == at("2026-12-19")
 
 
 @pytest.mark.parametrize(

@@ -260,6 +260,7 @@ def test_usage_whose_item_is_gone_is_owed_at_the_price_of_its_time(card):
     result = data("reconcile", *NOVEMBER, code=1)
     assert (result["unexplained"], causes(result["explained"])) == ([], {"owed": -100})
     owed = {"organization": "late", "customer": "cus_late", "period": "2026-11", "amount": "100"}
+    owed["period_start"] = "2026-11-01T00:00:00Z"
     assert result["owed"] == data("status", code=1)["owed"] == [owed]
 
 

@@ -8,21 +8,15 @@ from datetime import UTC, datetime
 import httpx
 
 from providers import subscribers
-from providers.client import GA_API_VERSION, PREVIEW_API_VERSION, connect
-from providers.meter import MeterProvider
-from providers.metered_price import MeteredPriceProvider
-from providers.pricing_plan import PricingPlanProvider
-from providers.rate_card import RateCardProvider
-from providers.rollout import Rollout
+from providers.client import connect
 from reporter.context import Services
 from reporter.database import DatabaseError, as_text
 from reporter.manifest import default_settings
 from reporter.run import consume, report
-from tollbook.catalog import load_files, pricebook
+from tests.releasing import release
 from tollbook.sandbox.cloudflare import API_TOKEN
 from tollbook.sandbox.cloudflare.d1 import D1Error
 from tollbook.stack import manifest as manifests
-from tollbook.stack import stripe_inputs as inputs
 
 MINUTE, HOUR, DAY = 60, 3600, 86400
 KEY = "sk_test_sandbox"
@@ -88,39 +82,22 @@ class World:
         return self.deploy_files({name: text.encode() for name, text in files.items()}, **settings)
 
     def deploy_files(self, files, **settings):
-        catalog = load_files(files, datetime.fromtimestamp(self.clock.now(), UTC))
         self.settings |= settings
-        meter = self._converge(MeterProvider, inputs.meter(catalog.plan))
-        schedule = [{"effective_at": 0, "prices": pricebook.to_prices(catalog)}]
-        if self.billing == "prepriced":
-            props = inputs.metered_price(catalog.plan) | {"meter": meter}
-            plan, version = self._converge(MeteredPriceProvider, props), GA_API_VERSION
-            for moment in catalog.upcoming:
-                prices = pricebook.to_prices(load_files(files, moment))
-                schedule.append({"effective_at": int(moment.timestamp()), "prices": prices})
-        else:
-            plan = self._converge(PricingPlanProvider, inputs.pricing_plan(catalog.plan))
-            card = self._converge(RateCardProvider, inputs.rate_card(catalog.plan) | {"plan": plan})
-            props = inputs.release(catalog) | {"meter": meter, "plan": plan, "card": card}
-            live = Rollout(self.client, props).run(in_doubt=False)
-            schedule[0]["effective_at"], version = int(live.effective_at), PREVIEW_API_VERSION
-        env = self.box.env
-        draft = manifests.draft(
-            pricebook.to_plan(catalog),
-            schedule,
-            {"api_base": self.box.url, "api_version": version, "meter_id": meter, "plan_id": plan}
-            | ({"rate_card_id": card} if self.billing == "rate_card" else {}),
-            {"api_base": env["CLOUDFLARE_BASE_URL"], "account_id": env["CLOUDFLARE_ACCOUNT_ID"]},
-            dict(self.settings),
-        )
+        env, url = self.box.env, self.box.url
+        account = {
+            "api_base": env["CLOUDFLARE_BASE_URL"],
+            "account_id": env["CLOUDFLARE_ACCOUNT_ID"],
+        }
+        now = self.clock.now()
+        draft = release(self.client, self._converge, files, now, url, account, self.settings)
         self.manifest = asyncio.run(manifests.publish(self.db, draft))
         return self
 
-    def _converge(self, kind, props):
+    def _converge(self, kind, props, plan):
         provider = kind()
         provider.client = lambda **_: self.client
-        self._ids[kind], _ = provider.converge(self._ids.get(kind), {}, props)
-        return self._ids[kind]
+        self._ids[kind, plan], _ = provider.converge(self._ids.get((kind, plan)), {}, props)
+        return self._ids[kind, plan]
 
     def subscribe(self, *organizations, record=True):
         """The customer of organization `a` is `cus_a`."""

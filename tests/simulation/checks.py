@@ -104,6 +104,8 @@ def money(schedule, status):
             )
             _invoice(schedule, position, owed[key])
         schedule.seen["period"] += 1
+        schedule.seen["period with a top-up"] += bool(position.bill.top_up)
+        schedule.seen["period with a discount"] += bool(schedule.books.deal(*key).discount)
         schedule.seen["period with usage carried out"] += bool(position.carried_out)
         schedule.seen["period owed by the customer"] += owed[key] > 0
         schedule.seen["period owed to the customer"] += owed[key] < 0
@@ -211,7 +213,8 @@ def _is_undisturbed(schedule, position):
     later = [rates for since, rates in schedule.books.releases if since >= position.period]
     removed = any(not rates.find(use.model) for use in position.bill.uses for rates in later)
     return not (
-        position.customer in (*schedule.left, *schedule.interrupted)
+        position.customer in (*schedule.left, *schedule.interrupted, *schedule.downgraded)
+        or (position.customer, position.period) in schedule.books.minimums(schedule.now)
         or adjusted
         or removed
         or schedule.restored
@@ -239,9 +242,14 @@ def _invoice(schedule, position, owed):
         can_carry = "volume" not in shapes
     else:
         can_carry = shapes <= {"flat"} and len(books.releases) == 1
-    if can_carry and not any(rates.allowance for _, rates in books.releases):
+        can_carry &= len(books.plans[position.customer]) == 1
+    if can_carry and not any(_allowances(books, position.customer)):
         settled = position.paid.collected + position.paid.refunded + position.paid.returned
         assert not owed and not settled, f"delivery: events could have billed it all: {position}"
+
+
+def _allowances(books, customer):
+    return [r.under(plan).allowance for _, r in books.releases for _, plan in books.plans[customer]]
 
 
 def _grants(schedule, payments):
@@ -250,7 +258,8 @@ def _grants(schedule, payments):
     assert packs == schedule.packs, f"credit: Stripe has {packs}, for {schedule.packs}"
     for (customer, period), cents in payments.allowances.items():
         right = schedule.books.allowance(customer, period, schedule.now)
-        assert cents == right, (
+        # What an upgrade adds is owed, if no run comes between it and the period's end.
+        assert cents == right or (cents < right and schedule.books.plans[customer][1:]), (
             f"credit: {customer} got an allowance of {cents} in {day(period)}, not {right}"
         )
 
@@ -301,7 +310,8 @@ def balances(schedule):
                 f"balances: {name} has left: {rows[name]}"
             )
             continue
-        row, budget = rows[name], rates.budgets.get(name, rates.budgets.get(None))
+        budgets = rates.under(books.plan(payer, now)).budgets
+        row, budget = rows[name], budgets.get(name, budgets.get(None))
         stopped = {*schedule.left, *schedule.interrupted}
         if now < schedule.read_early + 2 * HOUR:
             stopped = set(books.subscribed)
@@ -355,7 +365,7 @@ def _balance(schedule, bills, payments, customer):
         if owner != customer or period == current:
             continue
         until = books.end(customer, period)
-        offers = {bool(rates.allowance) for _, rates in books.releases}
+        offers = set(map(bool, _allowances(books, customer)))
         if len(offers) > 1 and schedule.delivered.get((customer, period)) != bill.uses:
             return None  # it may have been carried to this period before that had an allowance
         if not packs:
@@ -370,8 +380,8 @@ def _balance(schedule, bills, payments, customer):
             or schedule.delivered.get((customer, period)) != bill.uses
         ):
             return None
-        missed = bill.allowance and (customer, period) not in payments.allowances
-        if missed or (customer, period) in schedule.planted:
+        missed = bill.allowance != payments.allowances[customer, period]
+        if missed or bill.top_up or (customer, period) in schedule.planted:
             return None
         payable = bill.payable
         for pack in packs:
@@ -421,7 +431,7 @@ def statement(schedule, positions):
         for use in bill.uses:
             right[use.model, use.measure] += use.quantity
         assert quantities == right, f"{said}, for {right}"
-        if not bill.allowance or key in schedule.payments().allowances:
+        if bill.allowance == schedule.payments().allowances[key]:
             assert code == 0, said
         schedule.seen["statement, line by line"] += 1
     schedule.seen["statement"] += 1
@@ -431,7 +441,7 @@ def reconcile(schedule, positions, *, settled):
     """It passes exactly when the money is right."""
     books, chance, periods = schedule.books, schedule.stack.chance, defaultdict(list)
     for position in positions.values():
-        if position.bill.charged or position.paid.usage or position.carried_in:
+        if position.bill.lines or position.paid.usage or position.carried_in:
             periods[books.period(None, position.period)[0]].append(position)
     planted = {books.period(None, period)[0] for _, period in schedule.planted}
     chosen = set(planted)

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from tests.simulation import catalogs
 from tests.simulation.kinds import with_kinds
 from tests.simulation.model import Request
+from tests.simulation.plans import with_plans
 from tests.simulation.rates import Rates
 from tests.simulation.story import Opening, Step, Story, Terms
 
@@ -24,7 +25,9 @@ KINDS = {
 FEATURES = tuple(feature for kind in KINDS.values() for feature in kind)
 # The first period of each interval ends at this midnight, a Monday's and a month's first.
 MIDNIGHT = int(datetime(2027, 2, 1, tzinfo=UTC).timestamp())
-RETOLD = 1200  # from this seed on, every third story has token details, a count and variants
+# From this seed on, a third of the stories have token details, a count and variants, and another
+# third have several plans.
+RETOLD = 1200
 _STATUSES = ("error", "failed", "failure", "ERROR", " Failed ", "499", "500", "200", "ok", "odd")
 _CUSTOMERS = ("cus_a", "cus_b", "cus_c", "cus_new")
 _NAMES = ("Müller", "O'Hara & Co", "org#42")
@@ -39,7 +42,8 @@ def generate(seed, allowed=FEATURES):
     if "returns" in features and "cancellations" in allowed:
         features.add("cancellations")
     story = _Author(chance, frozenset(features)).story()
-    return with_kinds(story, chance) if seed >= RETOLD and not seed % 3 else story
+    retell = {0: with_kinds, 1: with_plans}.get(seed % 3)
+    return retell(story, chance) if retell and seed >= RETOLD else story
 
 
 class _Author:

@@ -1,7 +1,12 @@
 """The steps of a customer's life in Stripe: joining, paying, pausing, leaving and coming back."""
 
+import math
+from contextlib import suppress
+from dataclasses import replace
+
 from reporter.periods import HOUR, MINUTE, iso
 from tests.simulation.model import NEVER
+from tests.simulation.stack import Crash
 
 # Where the emulator's Stripe Tax adds this many per cent.
 COUNTRY, TAX = "FR", 20
@@ -17,6 +22,7 @@ class Lives:
         self.changed_at = 0  # a subscription, in Stripe
         self.read_early = 0  # `unsubscribe --now` reads everyone's window before it has ended
         self.declined = set()
+        self.downgraded = set()  # on a rate card, where the lower plan may start late
         self.unpaid = set()  # whose invoices may bring no cash
         self.interrupted = set()  # whose billing has stopped at some time, or is about to
         self.unseen = set()  # whose invoices the ledger cannot know, as after a missed pause
@@ -42,6 +48,10 @@ class Lives:
             return
         terms, stripe = self.story.opening.terms(customer), self.stack.stripe
         is_new, flags = customer not in self.books.subscribed, []
+        self._finish_downgrade(customer)
+        if is_new and (plan := self.story.opening.plans.get(organization)):
+            flags += ["--plan", plan]
+            self.books.plans[customer] = [(0, plan)]
         if is_new:
             self._create(customer, terms)
             flags += ["--billing-day", iso(terms.billing_day)] if terms.billing_day else []
@@ -67,7 +77,9 @@ class Lives:
             return
         if terms.coupon:
             stripe.give_coupon(customer, on_customer=True, percent_off=terms.coupon)
-        if terms.trial_hours and not (terms.billing_day or terms.days_until_due):
+        if terms.trial_hours and not (
+            terms.billing_day or terms.days_until_due or self.story.opening.plans
+        ):
             end = (self.now // HOUR + 1 + terms.trial_hours) * HOUR
             items = [{"price": self.stack.manifest["stripe"]["plan_id"]}]
             params = {"customer": customer, "items": items, "trial_end": end}
@@ -77,11 +89,49 @@ class Lives:
             self.interrupted.add(customer)
             self.seen["trial"] += 1
 
+    def change_plan(self, organization, plan, interrupt):
+        books, stack = self.books, self.stack
+        customer = self._billed(organization)
+        if not customer or customer in self.declined:
+            return
+        if "restore" in self.story.features:  # Stripe's totals cannot be cut within a minute
+            stack.clock.advance(MINUTE - self.now % MINUTE)
+        self._finish_downgrade(customer)
+        rates, current = books.rates(self.now), books.plan(customer, self.now)
+        waits = rates.under(plan).fee < rates.under(current).fee
+        words = "subscribe", organization, customer, "--plan", plan
+        stack.writes_left = interrupt or math.inf
+        with suppress(Crash):
+            self.tollbook(*words)
+        stack.writes_left = math.inf
+        self.must(*words)
+        books.enrol(self.now, customer, plan, waits=waits)
+        self.seen["downgrade" if waits else "upgrade"] += plan != current
+        self.changed_at, self.cron.ran_at = self.now, 0
+        if waits and books.billing == "rate_card":
+            self.downgraded.add(customer)
+
+    def _finish_downgrade(self, customer):
+        """On a rate card the reporter starts the lower plan, and a command would start it later."""
+        if customer in self.downgraded:
+            self._catch_up()
+
+    def renegotiate(self, plans, deals):
+        self.deploy(replace(self.deployed, plans=plans, deals=deals))
+
+    def end_minimums(self):
+        deals = {name: replace(deal, minimum=0) for name, deal in self.deployed.deals.items()}
+        self.renegotiate(self.deployed.plans, deals)
+        self.changed_at = self.now
+
     def cancel(self, organization, how):
         """In Stripe's Dashboard, or with the command. What is due stays the same."""
         customer = self.books.payer(organization, self.now)
         if not customer or customer in self.left or self.books.is_waiting(customer, self.now):
             return
+        self._finish_downgrade(customer)
+        if how == "period_end" and self.books.has_downgrade(customer, self.now):
+            return  # on a rate card, Stripe already has it as ending then
         if how.startswith("unsubscribe"):
             self.read_early = self.now
             self._catch_up()
@@ -90,6 +140,7 @@ class Lives:
         else:
             self.stack.stripe.cancel(customer, how)
         end = self.books.period(customer, self.now)[1]
+        self.books.enrol(self.now, customer, self.books.plan(customer, self.now), waits=False)
         self.cancelled[customer] = self.now if how.endswith("now") else end
         self.interrupted.add(customer)
         self.cron.ran_at = 0
@@ -100,8 +151,10 @@ class Lives:
         customer = self.books.payer(organization, self.now)
         if customer in self.cancelled and customer not in self.declined:
             self._on_the_hour()
-            if self.cancelled.pop(customer) <= self.now:
+            if (gone := self.cancelled.pop(customer)) <= self.now:
                 self.books.returns[customer].append(self.now)
+                self.books.absences[customer].append((gone, self.now))
+                self.books.enrol(self.now, customer, "plan", waits=False)
             self.subscribe(organization, customer)
             self.cron.ran_at = 0
             self.seen["came back"] += 1
@@ -159,6 +212,8 @@ class Lives:
     def _movable(self, organization):
         customer = self._billed(organization)
         if self.books.billing == "rate_card" or customer in self.unpaid:
+            return None
+        if self.books.has_downgrade(customer, self.now):
             return None
         if customer and (customer in self.interrupted or self.story.opening.customers):
             self._notice()  # Stripe shows only the latest change

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from decimal import Decimal
 
-from tests.simulation.rates import Price, flat
+from tests.simulation.rates import Deal, Price, flat
 
 FAILED = ("error", "failed", "failure")
 ABSURD = NEVER = 10**12
@@ -69,6 +69,7 @@ class Bill:
     charged: list[tuple[Use, Decimal]] = field(default_factory=list)
     lines: dict[object, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
     discount: Decimal = Decimal(0)
+    top_up: Decimal = Decimal(0)  # to a minimum; it is in `lines` too
 
     @property
     def uses(self):
@@ -100,6 +101,8 @@ class Books:
         self.subscribed = {}  # customer -> since when
         self.anchors = defaultdict(lambda: [(0, _A_MONDAY)])  # customer -> (from when, anchor)
         self.returns = defaultdict(list)  # customer -> when it subscribed again
+        self.absences = defaultdict(list)  # customer -> when it left, and when it came back
+        self.plans = defaultdict(lambda: [(0, "plan")])  # customer -> (from when, plan)
         self.waits = {}  # customer -> the start and end of a trial, or of a pause that goes on
         self.coupons = defaultdict(int)  # customer -> per cent
         self.cache_is_mapped = True
@@ -117,6 +120,36 @@ class Books:
     def subscribe(self, now, organization, customer):
         self.subscribed.setdefault(customer, now)
         self.payers[organization].append((now, customer))
+
+    def plan(self, customer, moment):
+        return _in_force(self.plans[customer], moment)
+
+    def enrol(self, now, customer, plan, *, waits):
+        """It replaces a change that was still waiting."""
+        self.plans[customer] = [each for each in self.plans[customer] if each[0] <= now]
+        if plan != self.plan(customer, now):
+            self.plans[customer].append((self.period(customer, now)[1] if waits else now, plan))
+
+    def has_downgrade(self, customer, now):
+        return self.plans[customer][-1][0] > now
+
+    def deal(self, customer, moment):
+        """That of any organization which the customer pays for."""
+        for name, deal in self.rates(moment).deals.items():
+            history = self.payers.get(name)
+            if history and history[0][0] <= moment and self.payer(name, moment) == customer:
+                return deal
+        return Deal()
+
+    def minimums(self, now):
+        """(customer, period) -> cents, for the periods that have ended."""
+        found = {}
+        if any(deal.minimum for _, rates in self.releases for deal in rates.deals.values()):
+            for customer, moment in self.subscribed.items():
+                while (period := self.period(customer, moment))[1] <= now:
+                    moment = period[1]
+                    found[customer, period[0]] = self.deal(customer, moment - 1).minimum
+        return {key: cents for key, cents in found.items() if cents}
 
     def bill_from(self, customer, since, anchor):
         """Usage from then on is billed by periods of which one begins at `anchor`."""
@@ -159,12 +192,23 @@ class Books:
         return _in_force(self.releases, moment)
 
     def allowance(self, customer, period, now):
-        """The first that the plan offers the customer in the period."""
+        """The first that its plan offers in the period, and a share of what an upgrade adds."""
         start, end = period, self.end(customer, period)
         if start < self.subscribed[customer] < end:
             start = self.subscribed[customer]
-        offers = [rates.allowance for _, rates in self._releases(start, min(now, end - 1))]
-        return next(filter(None, offers), 0)
+        opens = max(
+            [start, *(back for gone, back in self.absences[customer] if gone <= start < back < end)]
+        )
+        changes = [(at, plan) for at, plan in self.plans[customer] if opens < at < end]
+        until, plan = min([end, *(at for at, _ in changes)]), self.plan(customer, opens)
+        offers = [r.under(plan).allowance for _, r in self._releases(start, min(now, until - 1))]
+        total = highest = next(filter(None, offers), 0)
+        for at, plan in changes:
+            first, last = self._cycle(_in_force(self.anchors[customer], at), at)
+            more = max(self.rates(at).under(plan).allowance - highest, 0)
+            total += half_up(Decimal(more * (last - at)) / (last - first))
+            highest += more
+        return total
 
     def judge(self, request, now):
         """What is billed of a request, and why anything of it is held."""
@@ -192,7 +236,11 @@ class Books:
                 if reason := self._obstacle(request, model):
                     continue
                 parts = _cut(request, model)
-            prices = billed_prices(rates, model)
+            prices = billed_prices(rates.under(self.plan(customer, request.at)), model)
+            if customer:
+                moment = max(request.at, self.payers[request.organization][0][0])
+                left = 1 - Decimal(self.deal(customer, moment).discount) / 100
+                prices = {measure: price.times(left) for measure, price in prices.items()}
             for part in list(parts):
                 if (measure := _varied(_measure(part, prices), request, model, prices)) in prices:
                     quantity = parts.pop(part) * request.weight
@@ -227,6 +275,10 @@ class Books:
                 before += use.quantity
                 bill.charged.append((use, cents))
                 bill.lines[count if self.billing == "rate_card" else "usage"] += cents
+        for key, cents in self.minimums(now).items():
+            bill = bills.setdefault(key, Bill(self.allowance(*key, now), self.coupons[key[0]]))
+            bill.top_up = max(cents - bill.lines["usage"], Decimal(0))
+            bill.lines["usage"] += bill.top_up
         for discount in self.discounts:
             bills[discount.customer, discount.period].discount += discount.cents
         return bills
@@ -239,14 +291,16 @@ class Books:
         return [(start, self.rates(start)), *later]
 
     def _version(self, customer, used_at, moment):
-        """A count starts anew with a subscription, or a price or the fee; not with an alias."""
+        """A count starts anew with a subscription, a plan, a price or a fee; not with an alias."""
         if self.billing == "prepriced":
             return 0, 0
-        later = [at - 1 for at in self.returns[customer] if at > used_at]
-        moment, earlier = min([moment, *later]), len(self.returns[customer]) - len(later)
+        restarts = {*self.returns[customer], *(at for at, _ in self.plans[customer][1:])}
+        later, plan = [at - 1 for at in restarts if at > used_at], self.plan(customer, used_at)
+        moment, earlier = min([moment, *later]), len(restarts) - len(later)
         cards = [
             (rates.fee, {model.name: billed_prices(rates, model) for model in rates.models})
-            for since, rates in self.releases
+            for since, listed in self.releases
+            for rates in [listed.under(plan)]
             if since <= moment
         ]
         return earlier, sum(cards[n] != cards[n - 1] for n in range(1, len(cards)))

@@ -48,6 +48,20 @@ class Model:
 
 
 @dataclass(frozen=True)
+class Offer:
+    fee: int
+    allowance: int
+    markup: int | None = None  # None: as in the default plan
+    budget: int | None = None
+
+
+@dataclass(frozen=True)
+class Deal:
+    discount: int = 0  # percent
+    minimum: int = 0
+
+
+@dataclass(frozen=True)
 class Rates:
     models: tuple[Model, ...]
     markup: int = 0  # percent
@@ -55,6 +69,17 @@ class Rates:
     allowance: int = 0
     budgets: dict[str | None, int] = field(default_factory=dict)  # None: the default
     block_without_credit: bool = False
+    plans: dict[str, Offer] = field(default_factory=dict)
+    deals: dict[str, Deal] = field(default_factory=dict)  # by organization
+
+    def under(self, plan):
+        if not (offer := self.plans.get(plan)):
+            return self
+        markup = self.markup if offer.markup is None else offer.markup
+        budgets = self.budgets | ({None: offer.budget} if offer.budget else {})
+        return replace(
+            self, fee=offer.fee, allowance=offer.allowance, markup=markup, budgets=budgets
+        )
 
     def at(self, moment):
         """With the dated prices that have begun."""
@@ -80,6 +105,14 @@ def files(rates, billing, interval):
     if named := {name: _dollars(cents) for name, cents in rates.budgets.items() if name}:
         budgets["organizations"] = named
     top = {"meter": {"event_name": "ai_usage"}, "plan": plan, "billing": billing}
+    for name, offer in rates.plans.items():
+        entry = {"fee": _dollars(offer.fee), "allowance": _dollars(offer.allowance)}
+        entry |= {"budget": _dollars(offer.budget)} if offer.budget else {}
+        entry |= {} if offer.markup is None else {"markup": f"{offer.markup}%"}
+        top.setdefault("plans", {})[name] = entry
+    for name, deal in rates.deals.items():
+        entry = {"discount": f"{deal.discount}%", "minimum": _dollars(deal.minimum)}
+        top.setdefault("customers", {})[name] = entry
     documents = {
         "plan.yaml": top | {"markup": f"{rates.markup}%", "budgets": budgets},
         "acme.yaml": {"provider": PROVIDER, "models": {m.name: _model(m) for m in rates.models}},

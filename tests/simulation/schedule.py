@@ -132,6 +132,7 @@ class Schedule(Lives):
         self.stack.settings["columns"] = {n: at for n, at in COLUMNS.items() if n not in unread}
         self.stack.deploy(rates)
         self.books.deploy(self.now, rates)
+        self.deployed = rates
 
     def grant(self, organization, cents, expires):
         customer = self.books.payer(organization, self.now)
@@ -247,7 +248,7 @@ class Schedule(Lives):
         start, end = self.books.period(None, period)
         uses = [use for use in self._chosen(organization, 0, NEVER) if start <= use.period < end]
         scope = ["--organization", organization, "--period", iso(start)[:10]]
-        if uses and by_model:
+        if uses and (by_model or self.books.minimums(self.now)):
             model = self.stack.chance.choice(uses).model
             uses = [use for use in uses if use.model == model]
             scope += ["--model", f"{PROVIDER}/{model}"]

@@ -7,7 +7,6 @@ import math
 import os
 import tempfile
 from contextlib import ExitStack, chdir, contextmanager, redirect_stderr, redirect_stdout
-from datetime import UTC, datetime
 from email.utils import formatdate
 from functools import cache, lru_cache, partial
 from unittest.mock import patch
@@ -16,18 +15,13 @@ from urllib.parse import urlsplit
 import httpx
 from requests.structures import CaseInsensitiveDict
 
-from providers.client import GA_API_VERSION, PREVIEW_API_VERSION, connect
-from providers.meter import MeterProvider
-from providers.metered_price import MeteredPriceProvider
-from providers.pricing_plan import PricingPlanProvider
-from providers.rate_card import RateCardProvider
-from providers.rollout import Rollout
+from providers.client import connect
 from providers.transport import Transport
 from reporter.database import DatabaseError, HttpDatabase, as_text
 from reporter.manifest import default_settings
+from tests.releasing import release
 from tests.simulation.dataset import Dataset
 from tests.simulation.rates import files
-from tollbook.catalog import load_files, pricebook
 from tollbook.cli import main
 from tollbook.sandbox.cloudflare import ACCOUNT_ID, API_TOKEN, PREFIX, Cloudflare
 from tollbook.sandbox.cloudflare.d1 import D1, D1Error
@@ -36,7 +30,6 @@ from tollbook.sandbox.server import serve
 from tollbook.sandbox.stripe import StripeEmulator
 from tollbook.sandbox.wire import Clock, Request, Response
 from tollbook.stack import manifest as manifests
-from tollbook.stack import stripe_inputs as inputs
 
 KEY = "sk_test_sandbox"
 LEDGER = "tollbook-dev"
@@ -121,40 +114,19 @@ class Stack:
         """What `pulumi up` does, without the engine."""
         url, written = _front().url, files(rates, self.billing, self.interval)
         client = connect(KEY, url, preview=self.billing == "rate_card")
-        catalog = load_files(written, datetime.fromtimestamp(self.clock.now(), UTC))
-        schedule = [{"effective_at": 0, "prices": pricebook.to_prices(catalog)}]
-        meter = self._converge(client, MeterProvider, inputs.meter(catalog.plan))
-        if self.billing == "prepriced":
-            props = inputs.metered_price(catalog.plan) | {"meter": meter}
-            plan, version = self._converge(client, MeteredPriceProvider, props), GA_API_VERSION
-            for moment in catalog.upcoming:
-                prices = pricebook.to_prices(load_files(written, moment))
-                schedule.append({"effective_at": int(moment.timestamp()), "prices": prices})
-        else:
-            plan = self._converge(client, PricingPlanProvider, inputs.pricing_plan(catalog.plan))
-            props = inputs.rate_card(catalog.plan) | {"plan": plan}
-            card = self._converge(client, RateCardProvider, props)
-            props = inputs.release(catalog) | {"meter": meter, "plan": plan, "card": card}
-            live = Rollout(client, props).run(in_doubt=False)
-            schedule[0]["effective_at"], version = int(live.effective_at), PREVIEW_API_VERSION
-        draft = manifests.draft(
-            pricebook.to_plan(catalog),
-            schedule,
-            {"api_base": url, "api_version": version, "meter_id": meter, "plan_id": plan}
-            | ({"rate_card_id": card} if self.billing == "rate_card" else {}),
-            {"api_base": url + PREFIX, "account_id": ACCOUNT_ID},
-            dict(self.settings),
-        )
+        account = {"api_base": url + PREFIX, "account_id": ACCOUNT_ID}
+        converge = partial(self._converge, client)
+        draft = release(client, converge, written, self.clock.now(), url, account, self.settings)
         self.manifest = asyncio.run(manifests.publish(self, draft))
 
-    def _converge(self, client, kind, props):
+    def _converge(self, client, kind, props, plan):
         """As in the engine, a resource whose inputs are unchanged is left alone."""
-        id_, before = self.ids.get(kind, (None, None))
+        id_, before = self.ids.get((kind, plan), (None, None))
         if props != before:
             provider = kind()
             provider.client = lambda **_: client
             id_, _ = provider.converge(id_, {}, props)
-            self.ids[kind] = id_, props
+            self.ids[kind, plan] = id_, props
         return id_
 
     def tollbook(self, *words):

@@ -31,6 +31,7 @@ class Opening:
     cache_is_mapped: bool = True
     taxed: bool = False
     customers: dict[str, Terms] = field(default_factory=dict)
+    plans: dict[str, str] = field(default_factory=dict)  # organization -> its first plan
 
     def terms(self, customer):
         return self.customers.get(customer, Terms())

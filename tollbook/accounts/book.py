@@ -1,9 +1,11 @@
 """Billing accounts as the reporter will find them: in the ledger, or in the user's own table."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from reporter.database import Row
+from reporter.enrolments import Enrolment
+from reporter.ledger import plans
 from reporter.manifest import Accounts
 from reporter.watching.customers import LOOK_AT
 from tollbook.deployment import Deployment
@@ -66,6 +68,19 @@ def record(
         repoint,
     )
     return {row["organization_id"] for row in rows}
+
+
+def record_plans(deployment: Deployment, found: Mapping[str, Sequence[Enrolment]]) -> None:
+    """By customer: the plans of its running subscription."""
+    if "plans" in deployment.manifest["plan"]:
+        latest = {customer: [some] for customer, some in found.items()}
+        deployment.run(plans.store(deployment.db, latest, deployment.now()))
+
+
+def anchors(deployment: Deployment) -> dict[str, int]:
+    """For each customer that is not billed by the calendar: when one of its periods begins."""
+    rows = deployment.query("SELECT * FROM subscriptions WHERE anchor AND until IS NULL")
+    return {row["customer"]: row["anchor"] for row in rows}
 
 
 def ask_stripe_about(deployment: Deployment, customers: Iterable[str]) -> None:

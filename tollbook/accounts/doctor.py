@@ -9,7 +9,7 @@ import stripe
 
 from providers import terms
 from providers.client import check_key, connect
-from reporter.manifest import Manifest
+from reporter.manifest import Manifest, plan_ids
 from tollbook.accounts import book, tax_checks
 from tollbook.accounts.dataset import Dataset
 from tollbook.accounts.findings import Findings, Said
@@ -130,7 +130,7 @@ class _Doctor:
             return "skipped", "Automatic tax is not deployed yet: `pulumi up` turns it on."
         billing = self._manifest["plan"]["billing"]
         client = self._stripe(preview=billing == "rate_card")
-        return tax_checks.subscribers(client, billing, self._manifest["stripe"]["plan_id"])
+        return tax_checks.subscribers(client, billing, *plan_ids(self._manifest).values())
 
     def _cloudflare_token(self) -> Said:
         account, names, reporter = self._account, self._names, self._settings.reporter

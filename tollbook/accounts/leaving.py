@@ -12,7 +12,9 @@ from reporter.credit.balances import update_balances
 from reporter.credit.packs import ALLOWANCE
 from reporter.delivery.sending import deliver
 from reporter.run import prepare
+from tollbook.accounts import book
 from tollbook.accounts.credits import customer_of
+from tollbook.accounts.terms import offers_of
 from tollbook.books.adjust.work import Work
 from tollbook.books.bill import bill_of
 from tollbook.books.reader import Reader
@@ -42,7 +44,10 @@ def unsubscribe(deployment: Deployment, organization: str, *, now: bool, shared:
             "subscription for all of them."
         )
     if not now:
-        return Leaving(customer, sorted(names), _cancel(deployment, customer, now=False))
+        ends_at = _cancel(deployment, customer, now=False)
+        if "plans" in deployment.manifest["plan"]:  # a downgrade may have been waiting
+            book.ask_stripe_about(deployment, [customer])
+        return Leaving(customer, sorted(names), ends_at)
     with records_of(deployment) as records:
         work = Work(records)
         with work.lease():
@@ -100,6 +105,7 @@ def _cancel(deployment: Deployment, customer: str, *, now: bool) -> int | None:
             plan_id=manifest["stripe"]["plan_id"],
             customer=customer,
             now=now,
+            offers=offers_of(manifest),
         )
     except (stripe.StripeError, Refusal) as error:
         raise TollbookError(explain(error)) from None

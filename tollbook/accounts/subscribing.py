@@ -11,9 +11,13 @@ from providers import subscribers
 from providers.client import Refusal, explain
 from providers.subscribers import Arrangement, tax
 from providers.transport import WORKERS
+from reporter.enrolments import Enrolment
+from reporter.ledger import plans
+from reporter.terms import disagreements
 from tollbook.accounts import book, roster
 from tollbook.accounts.roster import Entry
-from tollbook.accounts.terms import Terms
+from tollbook.accounts.terms import Terms, offers_of
+from tollbook.accounts.widening import widen_credit
 from tollbook.catalog.faults import quoted
 from tollbook.deployment import Deployment
 from tollbook.errors import TollbookError
@@ -29,15 +33,18 @@ _EVERYONE_FAILS = (stripe.AuthenticationError, stripe.PermissionError, stripe.AP
 class Outcome:
     subscribed: dict[Entry, subscribers.Subscription] = field(default_factory=dict)
     unchanged: list[Entry] = field(default_factory=list)
+    plans: dict[Entry, tuple[Enrolment, ...]] = field(default_factory=dict)
     # Recorded, but Stripe invoices none of their usage yet.
     held: dict[Entry, subscribers.Subscription] = field(default_factory=dict)
     notes: dict[Entry, tuple[str, ...]] = field(default_factory=dict)
+    replanned: dict[Entry, subscribers.Subscription] = field(default_factory=dict)
     failed: dict[Entry, str] = field(default_factory=dict)
     repointed: dict[Entry, str] = field(default_factory=dict)  # -> the customer it had
 
     @property
     def done(self) -> int:
-        return len(self.subscribed) + len(self.unchanged) + len(self.held) + len(self.failed)
+        outcomes = self.subscribed, self.unchanged, self.held, self.replanned, self.failed
+        return sum(map(len, outcomes))
 
 
 def subscribe(
@@ -54,11 +61,16 @@ def subscribe(
     arrangements = _arrangements(deployment, entries, defaults or Terms(), join)
     known = book.recorded(deployment, [entry.organization for entry in entries])
     _refuse_conflicts(deployment, entries, known, repoint)
+    _refuse_other_terms(deployment, entries)
     work = _Work(deployment, known, repoint)
+    named = any(each.plan is not None for each in arrangements.values())
+    enrolled = deployment.run(plans.load(deployment.db)) if named else {}
     by_customer: dict[str, list[Entry]] = {}
     for entry in entries:
         was = known.get(entry.organization)
-        if not recheck and was and was.customer == entry.customer and was.subscribed_at is not None:
+        has = enrolled[entry.customer][-1].plan if entry.customer in enrolled else ""
+        settled = not recheck and arrangements[entry.customer].plan in (None, has)
+        if settled and was and was.customer == entry.customer and was.subscribed_at is not None:
             work.outcome.unchanged.append(entry)
         else:
             by_customer.setdefault(entry.customer, []).append(entry)
@@ -67,6 +79,8 @@ def subscribe(
             tax.require_ready(deployment.stripe, deployment.manifest["plan"]["billing"])
         except (stripe.StripeError, Refusal) as error:
             raise TollbookError(explain(error)) from None
+    if named and by_customer:  # so that the reporter finds a change, even if this stops midway
+        book.ask_stripe_about(deployment, by_customer)
     work.run(by_customer, arrangements, progress)
     return work.outcome
 
@@ -75,10 +89,10 @@ def _arrangements(
     deployment: Deployment, entries: Sequence[Entry], defaults: Terms, join: bool
 ) -> dict[str, Arrangement]:
     """By customer, since organizations that share a customer share its subscription."""
-    interval = deployment.manifest["plan"]["interval"]
+    plan = deployment.manifest["plan"]
     taxed = deployment.manifest["settings"].get("automatic_tax", False)
     try:
-        defaults.arrangement(interval, join=join, automatic_tax=taxed)
+        defaults.arrangement(plan, join=join, automatic_tax=taxed)
     except TollbookError as error:
         raise TollbookError(f"Nobody was subscribed: {error}.") from None
     found: dict[str, Arrangement] = {}
@@ -86,7 +100,7 @@ def _arrangements(
     faults = []
     for entry in entries:
         try:
-            own = entry.terms.over(defaults).arrangement(interval, join=join, automatic_tax=taxed)
+            own = entry.terms.over(defaults).arrangement(plan, join=join, automatic_tax=taxed)
         except TollbookError as error:
             faults.append(entry.about(str(error)))
             continue
@@ -127,6 +141,14 @@ def _refuse_conflicts(
     roster.refuse(faults)
 
 
+def _refuse_other_terms(deployment: Deployment, entries: Sequence[Entry]) -> None:
+    if deals := deployment.manifest["plan"].get("customers"):
+        payers = {name: was.customer for name, was in book.recorded(deployment, [*deals]).items()}
+        given = {entry.organization: entry.customer for entry in entries}
+        concerned = {name: c for name, c in (payers | given).items() if c in given.values()}
+        roster.refuse(disagreements(deals, concerned))
+
+
 class _Work:
     def __init__(
         self, deployment: Deployment, known: dict[str, book.Recorded], repoint: bool
@@ -135,6 +157,8 @@ class _Work:
         self._deployment = deployment
         self._known = known
         self._repoint = repoint or deployment.manifest["settings"]["accounts"] is not None
+        self._offers = offers_of(deployment.manifest)
+        self._anchors = book.anchors(deployment) if "plans" in deployment.manifest["stripe"] else {}
         self._unsaved: dict[Entry, subscribers.Subscription] = {}
         self._fatal: stripe.StripeError | None = None  # once set, Stripe is asked nothing more
 
@@ -169,6 +193,9 @@ class _Work:
             raise self._fatal
         manifest = self._deployment.manifest
         try:
+            if arrangement.plan:
+                anchor = self._anchors.get(customer)
+                widen_credit(client, manifest, customer, arrangement.plan, anchor)
             return subscribers.subscribe(
                 client,
                 billing=manifest["plan"]["billing"],
@@ -177,6 +204,7 @@ class _Work:
                 currency=manifest["plan"]["currency"],
                 interval=manifest["plan"]["interval"],
                 arrangement=arrangement,
+                offers=self._offers,
             )
         except _EVERYONE_FAILS as error:
             self._fatal = error
@@ -195,6 +223,7 @@ class _Work:
         if not unsaved:
             return
         rows = [(e.organization, e.customer, made.since) for e, made in unsaved.items()]
+        book.record_plans(self._deployment, {e.customer: made.plans for e, made in unsaved.items()})
         stored = book.record(self._deployment, rows, repoint=self._repoint)
         book.ask_stripe_about(self._deployment, {entry.customer for entry in unsaved})
         for entry, made in unsaved.items():
@@ -205,8 +234,11 @@ class _Work:
                     "customer meanwhile."
                 )
                 continue
+            self.outcome.plans[entry] = made.plans
             if made.since is None:
                 self.outcome.held[entry] = made
+            elif made.changed and was and was.customer == entry.customer:
+                self.outcome.replanned[entry] = made
             elif was == book.Recorded(entry.customer, made.since):
                 self.outcome.unchanged.append(entry)
             else:

@@ -18,11 +18,11 @@ def account(client: StripeClient, billing: str) -> Said:
     )
 
 
-def subscribers(client: StripeClient, billing: str, plan_id: str) -> Said:
+def subscribers(client: StripeClient, billing: str, *plans: str) -> Said:
     faults = []
-    if unlocated := tax.unlocated(client, billing, plan_id):
+    if unlocated := tax.unlocated(client, billing, *plans):
         faults.append(f"Without an address: {_named(unlocated)}. Give each one in Stripe.")
-    if untaxed := tax.untaxed(client, billing, plan_id):
+    if untaxed := tax.untaxed(client, billing, *plans):
         faults.append(f"Without automatic tax: {_named(untaxed)}. Run `pulumi up --refresh`.")
     if faults:
         return "failed", "\n".join(faults)

@@ -4,8 +4,9 @@ import re
 from contextlib import suppress
 from dataclasses import astuple, dataclass, fields
 
-from providers.subscribers import Arrangement
+from providers.subscribers import Arrangement, Offer
 from providers.subscribers.common import FIRST_MONDAY
+from reporter.manifest import Manifest, Plan, offers, plan_ids
 from reporter.periods import DAY
 from tollbook.catalog import moments
 from tollbook.catalog.faults import quoted
@@ -21,13 +22,14 @@ class Terms:
     days_until_due: str = ""
     billing_day: str = ""
     join_id: str = ""
+    plan: str = ""
 
     def over(self, defaults: "Terms") -> "Terms":
         pairs = zip(astuple(self), astuple(defaults), strict=True)
         return Terms(*(own or default for own, default in pairs))
 
-    def arrangement(self, interval: str, *, join: bool, automatic_tax: bool) -> Arrangement:
-        join = join or bool(self.join_id)
+    def arrangement(self, plan: Plan, *, join: bool, automatic_tax: bool) -> Arrangement:
+        join, interval = join or bool(self.join_id), plan["interval"]
         if join and (self.days_until_due or self.billing_day):
             raise TollbookError(
                 "a subscription that is joined keeps its billing day and its way of paying: "
@@ -41,11 +43,32 @@ class Terms:
             join=join,
             join_id=self.join_id or None,
             automatic_tax=automatic_tax,
+            plan=_plan(self.plan, plan) if self.plan else None,
         )
 
 
 # As a roster's header has them, without case or punctuation.
 COLUMNS = tuple(field.name.replace("_", "") for field in fields(Terms))
+
+
+def offers_of(manifest: Manifest) -> dict[str, Offer]:
+    ids = plan_ids(manifest)
+    return {
+        name: Offer(
+            ids.get(name, ids[""]),
+            int(each["fee"]),
+            each["fee"] == "0" and int(each["budget"] or 10**18) <= int(each["allowance"]),
+        )
+        for name, each in offers(manifest["plan"]).items()
+    }
+
+
+def _plan(text: str, deployed: Plan) -> str:
+    """The default plan goes by its key."""
+    names = {deployed["key"].lower(): "", **{name: name for name in deployed.get("plans", ())}}
+    if (name := names.get(text.strip().lower())) is None:
+        raise TollbookError(f"no plan {quoted(text)} is deployed, only {', '.join(names)}")
+    return name
 
 
 def _number(text: str) -> int | None:

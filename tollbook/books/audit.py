@@ -8,6 +8,7 @@ from typing import Any
 
 from reporter.database import Row
 from reporter.periods import HOUR, iso
+from reporter.rating.deals import listed
 from tollbook.books import figures
 from tollbook.books.modes import is_flat
 from tollbook.books.period import Period, minute
@@ -117,8 +118,10 @@ def audit(deployment: Deployment, scope: Scope, *, is_period: bool = False) -> T
                 f"from {minute(scope.start)} to {minute(scope.end)}. Check the name."
             )
         releases: dict[str, list[int]] = {row["catalog"]: [] for row in rows if row["catalog"]}
-        for moment, version in zip(records.history.times, records.history.versions, strict=True):
-            releases.get(version, []).append(moment)
+        for version, plan in {row["catalog"]: row.get("plan", "") for row in rows}.items():
+            history = records.history.of(plan)
+            times = zip(history.times, history.versions, strict=True)
+            releases.get(version, []).extend(at for at, each in times if each == listed(version))
         priced = [(row, records.item(row) if row["catalog"] else None) for row in rows]
         return Trail(scope, records.plan["currency"], priced, held, releases)
 
@@ -143,6 +146,7 @@ def as_json(trail: Trail) -> dict[str, Any]:
                 "value": str(row["value"]),
                 "unit": item and item.unit,
                 "price": item and item.display,
+                "plan": row.get("plan") or None,
             }
             for row, item in trail.charges
         ],

@@ -9,10 +9,11 @@ from functools import cached_property
 from providers.client import retrieved
 from reporter.credit.packs import INVOICED_WITHIN
 from reporter.delivery.stranding import PATIENCE
+from reporter.enrolments import on_one_plan
 from reporter.periods import DAY, MINUTE
 from reporter.rating import credit
 from reporter.rating.amounts import whole
-from reporter.subscriptions import GONE, first_billed, stretch_at
+from reporter.subscriptions import GONE, stretch_at, subscription_at
 from tollbook.books import piles
 from tollbook.books.invoices import Invoice, UsageLine
 from tollbook.books.modes import Key, terms
@@ -131,7 +132,18 @@ class Bill:
             return start
         moment = pile.first_window if pile.used_here else pile.first_at
         own = stretch_at(records.subscriptions.get(self.customer, []), moment, start, end)
-        return records.history.counted_since(*own, pile.rated_at)
+        own = on_one_plan(records.plans(self.customer), max(moment, pile.terms_at), *own)
+        return records.history.of(pile.plan).counted_since(*own, pile.rated_at)
+
+    @cached_property
+    def minimum(self) -> int:
+        records, history = self.records, self.records.subscriptions.get(self.customer, [])
+        if records.terms.first_minimum is None:
+            return 0
+        found = records.terms.minimum(
+            records.joined, history, _cycle(records, self.customer, self.period)
+        )
+        return found.amount if found else 0
 
     def worth(self, some: Iterable[Pile]) -> int:
         """What these charges come to, rounded where an invoice would round them."""
@@ -188,7 +200,8 @@ def bills(
     """For each of these customers' periods that begin in a calendar period."""
     cuts = {
         (name, period): {
-            *records.history.moves,
+            *(at for each in records.history.plans.values() for at in each.moves),
+            *(each.since for each in records.plans(name)[1:]),
             *(each.since for each in records.subscriptions.get(name, [])[1:]),
             *(line.end for invoice in found.get((name, period), ()) for line in invoice.lines),
         }
@@ -201,14 +214,20 @@ def bills(
     settled = piles.settlements(records, named)
     made = []
     for (name, period), some in piles.piles(records, cuts).items():
-        since = first_billed(records.subscriptions.get(name, []))
-        planned = credit.allowance(records.allowances, period.key, period.end, since)
-        allowance = granted.get((name, period.key), planned)
+        known = records.subscriptions.get(name, []), records.plans(name)
+        cycle = _cycle(records, name, period)
+        allowance = records.terms.allowance(*known, cycle, granted.get((name, period.key)))
         invoices = [each for each in found.get((name, period), ()) if each.status != "void"]
         voided = tuple(each.name for each in found.get((name, period), ()) if each not in invoices)
         done = settled.get((name, period.key), {})
         made.append(Bill(records, period, name, some, invoices, allowance, done, voided))
     return made
+
+
+def _cycle(records: Records, customer: str, period: Period) -> tuple[int, int]:
+    """The period as its subscription has it, even if a new billing day cut it short."""
+    own = subscription_at(records.subscriptions.get(customer, []), period.start)
+    return own.period(period.interval, period.start)
 
 
 def bills_of(records: Records, named: Period, customer: str) -> list[Bill]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from decimal import ROUND_FLOOR, Decimal
 
+from reporter.rating.deals import MONEY
 from tollbook.catalog import money
 from tollbook.render.document import count
 
@@ -25,7 +26,7 @@ def quantity(number: int, unit: str) -> str:
     """Time is metered in milliseconds, and read in seconds."""
     if unit == "millisecond":
         return f"{Decimal(money.plain(Decimal(number).scaleb(-3))):,f} s"
-    return count(number, unit)
+    return "" if unit == MONEY else count(number, unit)
 
 
 def fine(minor: Decimal | int, currency: str) -> str:

@@ -8,6 +8,7 @@ from decimal import Decimal
 from reporter.database import Row
 from reporter.ledger.rows import UNSURE, USED_AT, Charge, Status
 from reporter.periods import MINUTE
+from reporter.rating.deals import MINIMUM
 from tollbook.books.figures import ZERO
 from tollbook.books.period import Period
 from tollbook.books.records import Records, exact_sum, read_sum
@@ -26,6 +27,8 @@ class Pile:
     customer: str
     item: Item
     catalog: str
+    plan: str
+    terms_at: int  # when the customer's plan or discount last changed before the usage
     method: str | None  # set on adjustments
     status: str
     reason: str | None  # why it is held or owed
@@ -51,6 +54,11 @@ class Pile:
     def counts(self) -> bool:
         """Whether it is revenue, now or once it is delivered."""
         return self.status not in ("replaced", "waived")
+
+    @property
+    def tops_up(self) -> bool:
+        """Whether it is for a minimum, and not for usage."""
+        return self.catalog == MINIMUM
 
     @property
     def metered(self) -> bool:
@@ -105,7 +113,7 @@ def _sql(records: Records, earliest: int, cuts: set[int], gaps: bool) -> str:
         )
 
     cases = "".join(f"WHEN timestamp >= {cut} THEN {cut} " for cut in sorted(cuts, reverse=True))
-    changes = sorted({*records.history.times, *records.history.moves}, reverse=True)
+    changes = sorted(records.history.changes(), reverse=True)
     changes = changes[: 1 + sum(at > earliest for at in changes)]
     priced = "".join(f"WHEN coalesce(priced_at, timestamp) >= {at} THEN {at} " for at in changes)
     quiet = records.now - records.settings["summary_lag_minutes"] * MINUTE
@@ -125,7 +133,7 @@ def _sql(records: Records, earliest: int, cuts: set[int], gaps: bool) -> str:
         "recent": f"coalesce(delivered_at, attempted_at, created_at) > {quiet}",
         "negative": "value < 0",
     }
-    names = "own, organization, customer, provider, model, measure, catalog"
+    names = "own, organization, customer, provider, model, measure, catalog, plan, terms_at"
     # Sums leave as text: JSON would round a large integer.
     return f"""WITH o AS MATERIALIZED (SELECT key AS own, value ->> 0 AS payer,
             value ->> 1 AS start, value ->> 2 AS until, value ->> 3 AS began,
@@ -141,9 +149,8 @@ def _sql(records: Records, earliest: int, cuts: set[int], gaps: bool) -> str:
 
 
 def _pile(row: Row, item: Item) -> Pile:
-    same = (
-        "organization customer catalog method status since first_window first_at last_at rated_at"
-    )
+    same = """organization customer catalog plan terms_at method status since first_window
+        first_at last_at rated_at"""
     flags = "used_here due_here billed_here legacy standing money unsure recent"
     fields: Row = {name: row[name] for name in same.split()}
     fields |= {name: bool(row[name]) for name in flags.split()}
@@ -165,6 +172,8 @@ def of_charge(records: Records, charge: Charge) -> Pile:
         customer=charge.customer,
         item=records.item(charge._asdict()),
         catalog=charge.catalog,
+        plan=charge.plan,
+        terms_at=charge.terms_at,
         method=charge.method,
         status=charge.status,
         reason=charge.reason,

@@ -14,13 +14,17 @@ import stripe
 
 from providers.client import explain
 from reporter.database import Row, as_text
-from reporter.ledger import releases
+from reporter.enrolments import Enrolment, plan_at
+from reporter.ledger import plans
 from reporter.ledger.releases import History
 from reporter.ledger.store import exact_sum, read_sum
+from reporter.manifest import Offer, offer
 from reporter.periods import MINUTE
 from reporter.rating.credit import Coupon
+from reporter.rating.deals import version_with
 from reporter.rating.prices import Catalog
 from reporter.subscriptions import Subscription, subscription_at
+from reporter.terms import Terms, discount_at
 from tollbook.books import modes
 from tollbook.books.period import Period
 from tollbook.catalog import money, pricebook
@@ -123,8 +127,39 @@ class Records:
         return period.end + self.settings["grace_minutes"] * MINUTE
 
     @cached_property
-    def allowances(self) -> list[tuple[int, int]]:
-        return self.deployment.run(releases.allowances(self.deployment.db))
+    def terms(self) -> Terms:
+        return self.deployment.run(Terms.load(self.deployment.db, self.plan["interval"]))
+
+    @cached_property
+    def _plans(self) -> dict[str, list[Enrolment]]:
+        return self.deployment.run(plans.load(self.deployment.db)) if self.terms.has_plans else {}
+
+    def plans(self, customer: str) -> list[Enrolment]:
+        return self._plans.get(customer, [])
+
+    def offer(self, customer: str, moment: int) -> Offer:
+        return offer(self.plan, plan_at(self.plans(customer), moment).plan)
+
+    @cached_property
+    def joined(self) -> dict[str, list[tuple[int, str]]]:
+        """For each organization: when it came to each of its customers, and that customer."""
+        found: dict[str, list[tuple[int, str]]] = {}
+        for row in sorted(self.payers, key=lambda row: row["since"]):
+            since = max(row["since"], row["joined"])
+            found.setdefault(row["organization"], []).append((since, row["customer"]))
+        return found
+
+    def versions(self, organization: str, moment: int) -> list[str]:
+        """The catalogs that may price its usage of this moment, in the order of their times."""
+        history, share = self.history, "0"
+        plain = not (self.terms.has_plans or self.terms.organizations)
+        if not plain and (joined := self.joined.get(organization)):
+            customer = [joined[0], *(each for each in joined if each[0] <= moment)][-1][1]
+            history = history.of(plan_at(self.plans(customer), moment).plan)
+            discounts = self.terms.discounts(self.joined, customer)
+            share = discount_at(discounts, joined, customer, moment)[1]
+        versions = history.versions[history.index(moment) : history.index(self.now) + 1]
+        return [version_with(version, share) for version in versions]
 
     @cached_property
     def subscriptions(self) -> dict[str, list[Subscription]]:
@@ -138,7 +173,7 @@ class Records:
 
     def forget(self) -> None:
         """The ledger has heard from Stripe since."""
-        for name in "subscriptions", "_coupons":
+        for name in "subscriptions", "_coupons", "_plans":
             vars(self).pop(name, None)
 
     def pace(self) -> None:
@@ -156,8 +191,9 @@ class Records:
             self._catalogs[version] = self.deployment.run(self.history.catalog(version))
         return self._catalogs[version]
 
-    def version_at(self, moment: int) -> str:
-        return self.history.versions[self.history.index(moment)]
+    def version_at(self, moment: int, plan: str = "") -> str:
+        history = self.history.of(plan)
+        return history.versions[history.index(moment)]
 
     def items(self, version: str) -> dict[tuple[str, str, str], Item]:
         """A catalog version's items, by provider, model and measure."""

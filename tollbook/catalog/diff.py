@@ -1,14 +1,14 @@
 """What differs between two catalogs, as one value that the guards and every report share."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 
 from reporter.rating import variants
 from reporter.rating.kinds import Part
 from reporter.rating.parts import Cutter
-from tollbook.catalog import pricebook
-from tollbook.catalog.model import Catalog, Item, Model, Plan
+from tollbook.catalog import money, pricebook
+from tollbook.catalog.model import Catalog, Deal, Item, Model, Plan
 from tollbook.catalog.terms import Terms, percent
 
 
@@ -27,7 +27,7 @@ class Change:
 class Note:
     """A difference that is not a selling price, though it may still move money."""
 
-    subject: str  # "provider/model", or "plan"
+    subject: str  # "provider/model", "plan", "plan NAME" or "customer NAME"
     what: str
     old: str
     new: str
@@ -39,19 +39,36 @@ class Diff:
     new: Catalog
     changes: tuple[Change, ...]
     notes: tuple[Note, ...]
+    # For each named plan: those of its changes that are not the default plan's too.
+    plans: Mapping[str, "Diff"] = field(default_factory=dict)
 
 
 def compare(old: Catalog, new: Catalog) -> Diff:
+    notes = *_plan_notes(old.plan, new.plan), *_offer_notes(old, new), *_model_notes(old, new)
+    diff, plans = Diff(old, new, _changes(old, new), notes), {}
+    for name in (name for name in new.plans if name in old.plans):
+        own = _changes(old.of(name), new.of(name))
+        shared = set(map(_gist, diff.changes))
+        if own := tuple(each for each in own if _gist(each) not in shared):
+            plans[name] = Diff(old.of(name), new.of(name), own, ())
+    return replace(diff, plans=plans)
+
+
+def _gist(change: Change) -> tuple[object, ...]:
+    prices = (item and (item.unit_amount, item.tiers) for item in (change.old, change.new))
+    return change.provider, change.model, change.measure, *prices
+
+
+def _changes(old: Catalog, new: Catalog) -> tuple[Change, ...]:
     before = {(item.provider, item.model, item.measure): item for item in old.items}
     after = {(item.provider, item.model, item.measure): item for item in new.items}
     same_money = old.plan.currency == new.plan.currency
     keys = sorted([*before, *(key for key in after if key not in before)], key=lambda key: key[:2])
-    changes = tuple(
+    return tuple(
         Change(*key, before.get(key), after.get(key))
         for key in keys
         if not (same_money and same_price(before.get(key), after.get(key)))
     )
-    return Diff(old, new, changes, (*_plan_notes(old.plan, new.plan), *_model_notes(old, new)))
 
 
 def same_price(old: Item | None, new: Item | None) -> bool:
@@ -113,6 +130,44 @@ def _differences(subject: str, old: dict[str, str], new: dict[str, str]) -> Iter
 
 def _plan_notes(old: Plan, new: Plan) -> Iterator[Note]:
     return _differences("plan", _plan_facts(old), _plan_facts(new))
+
+
+def _offer_notes(old: Catalog, new: Catalog) -> Iterator[Note]:
+    for name in {**old.plans, **new.plans}:
+        was, now = (offer_facts(c.plans[name].plan) if name in c.plans else {} for c in (old, new))
+        if not (was and now):
+            yield Note(f"plan {name}", "offered", *(("yes", "no") if was else ("no", "yes")))
+        if now:
+            yield from _differences(f"plan {name}", was, now)
+    for name in sorted({*old.plan.customers, *new.plan.customers}):
+        yield from _differences(
+            f"customer {name}", *(_deal_facts(c.plan, name) for c in (old, new))
+        )
+
+
+def offer_facts(plan: Plan) -> dict[str, str]:
+    """What a named plan has of its own."""
+    amounts = {"fixed fee per period": plan.fee, "free allowance per period": plan.allowance}
+    budget, terms = plan.budgets.default, Terms(plan)
+    return {
+        "name": plan.display_name,
+        **{what: terms.money(amount) for what, amount in amounts.items() if amount},
+        **({} if budget is None else {"budget": terms.money(budget)}),
+        **({} if plan.markup is None else {"markup": share(plan.markup)}),
+        **{f"limit: {name}": text for name, text in plan.limits.items()},
+    }
+
+
+def _deal_facts(plan: Plan, organization: str) -> dict[str, str]:
+    deal = plan.customers.get(organization, Deal())
+    discount = {"discount on usage": share(deal.discount)} if deal.discount else {}
+    return discount | (
+        {"minimum per period": Terms(plan).money(deal.minimum)} if deal.minimum else {}
+    )
+
+
+def share(fraction: Decimal) -> str:
+    return f"{money.plain(fraction.scaleb(2))}%"
 
 
 def _plan_facts(plan: Plan) -> dict[str, str]:

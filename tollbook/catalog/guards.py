@@ -15,8 +15,8 @@ from fractions import Fraction
 from itertools import groupby
 
 from reporter.rating.kinds import WHOLES, Part
-from tollbook.catalog.diff import billing_item, by_name, counting, same_price
-from tollbook.catalog.model import Catalog, Item, Model, Override, Place, Plan
+from tollbook.catalog.diff import billing_item, by_name, counting, same_price, share
+from tollbook.catalog.model import Catalog, Deal, Item, Model, Override, Place, Plan
 from tollbook.catalog.moves import Move, moves
 from tollbook.catalog.terms import (
     QUOTED,
@@ -89,9 +89,11 @@ def findings(
     found = list(_plan(old.plan, new.plan)) if old else []
     if old and old.plan.currency != new.plan.currency:
         old = None
-    found += _step(old, new, recent)
+    found += [*_every_plan(old, new, recent), *_deals(old, new)]
+    for name in (name for name in new.plans if old and name in old.plans):
+        found += _amounts((old or new).of(name).plan, new.of(name).plan)
     for before, after in zip((new, *upcoming), upcoming, strict=False):
-        found += [replace(each, starts=after.at) for each in _step(before, after, recent)]
+        found += [replace(each, starts=after.at) for each in _every_plan(before, after, recent)]
     overrides = {_key(each): each for each in new.plan.guards.overrides}
     return [replace(each, override=overrides.get(_key(each))) for each in found]
 
@@ -142,14 +144,75 @@ def _plan(old: Plan, new: Plan) -> Iterator[Violation]:
         if was != now:
             message = f"{what} changes from {was} to {now}, which alters every customer's bill."
             yield Violation("plan", "", "", f"{what} {was} to {now}", message)
+    yield from _amounts(old, new)
+
+
+def _amounts(old: Plan, new: Plan) -> Iterator[Violation]:
+    whose = f" of {new.name}" if new.name else ""
     for what, before, after in (
         ("fee", old.fee, new.fee),
         ("allowance", old.allowance, new.allowance),
     ):
         if old.currency == new.currency and _too_far(ratio(before, after), new):
             span = f"{Terms(old).money(before)} to {Terms(new).money(after)}"
-            message = f"the {what} goes from {span}. {_limit(new)}"
-            yield Violation("max_change", "", "", f"{what} {span}", message)
+            message = f"the {what}{whose} goes from {span}. {_limit(new)}"
+            yield Violation("max_change", "", "", f"{what}{whose} {span}", message)
+
+
+def _every_plan(old: Catalog | None, new: Catalog, recent: Recent) -> Iterator[Violation]:
+    """What only a named plan trips has one cause, its markup, and so takes one override."""
+    found = list(_step(old, new, recent))
+    yield from found
+    known = {(each.guard, each.subject) for each in found}
+    for name, own in new.plans.items():
+        if old and name in old.plans:
+            tripped = _step(old.of(name), own, recent)
+        else:
+            tripped = (
+                v for m in own.models for v in _priced(new.find(m.provider, m.id), m, own.plan)
+            )
+        more = [each for each in tripped if (each.guard, each.subject) not in known]
+        for guard in dict.fromkeys(each.guard for each in more):
+            first, *rest = some = [each for each in more if each.guard == guard]
+            digest = _digest([(each.subject, each.change) for each in some])
+            change = f"prices of {name}, from {first.subject} on (list {digest})"
+            others = f" So do {len(rest):,} more of its prices." if rest else ""
+            yield Violation(guard, "", "", change, f"on {name}, {first}{others}")
+
+
+def _deals(old: Catalog | None, new: Catalog) -> Iterator[Violation]:
+    plan, before = new.plan, old.plan.customers if old else {}
+    for name in sorted({*before, *plan.customers}):
+        was, now = before.get(name, Deal()), plan.customers.get(name, Deal())
+        if _too_far(ratio(1 - was.discount, 1 - now.discount), plan):
+            span = f"{share(was.discount)} to {share(now.discount)}"
+            message = f"the discount of {name!r} goes from {span}. {_limit(plan)}"
+            yield Violation("max_change", "", "", f"discount of {name} {span}", message)
+        if was.minimum and _too_far(ratio(was.minimum, now.minimum), plan):
+            span = f"{Terms(plan).money(was.minimum)} to {Terms(plan).money(now.minimum)}"
+            message = f"the minimum of {name!r} goes from {span}. {_limit(plan)}"
+            yield Violation("max_change", "", "", f"minimum of {name} {span}", message)
+        passed = _undercut(old, was.discount) if old and was.discount == now.discount else []
+        if fresh := [each for each in _undercut(new, now.discount) if each not in passed]:
+            more = f" and {len(fresh) - 1:,} more" if fresh[1:] else ""
+            message = f"the discount of {name!r}, {share(now.discount)}, takes {fresh[0]}{more}"
+            change = f"discount of {name} at {share(now.discount)}, below cost"
+            yield Violation("below_cost", "", "", change, f"{message} below cost.")
+
+
+def _undercut(catalog: Catalog, discount: Decimal) -> list[str]:
+    """The prices that it takes below cost on every plan: the files do not say who is on which."""
+    everywhere = zip(*(each.items for each in (catalog, *catalog.plans.values())), strict=True)
+    return [
+        f"the {label(item.measure)} price of {item.provider}/{item.model}"
+        for item, *others in (everywhere if discount else ())
+        for best in [max(map(unit_price, (item, *others)))]
+        if best * Fraction(1 - discount) < unit_cost(item) * _AT_COST <= best
+    ]
+
+
+def _digest(listed: object) -> str:
+    return hashlib.sha256(json.dumps(listed).encode()).hexdigest()[:8]
 
 
 def _step(old: Catalog | None, new: Catalog, recent: Recent) -> Iterator[Violation]:
@@ -275,8 +338,7 @@ def _removed(
 ) -> Iterator[Violation]:
     gone = sorted(f"{m.provider}/{m.id}" for m in old.models if (m.provider, m.id) not in after)
     if len(gone) > plan.guards.max_removed_models:
-        digest = hashlib.sha256(json.dumps(gone).encode()).hexdigest()[:8]
-        change = f"remove {len(gone)} models, {gone[0]} to {gone[-1]} (list {digest})"
+        change = f"remove {len(gone)} models, {gone[0]} to {gone[-1]} (list {_digest(gone)})"
         message = (
             f"{len(gone)} models are removed at once."
             f" The limit is {plan.guards.max_removed_models} (max_removed_models)."

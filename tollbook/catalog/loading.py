@@ -49,11 +49,12 @@ def _load(files: Mapping[str, bytes], at: datetime | None, plan_path: str) -> Ca
     with money.exact():
         plan_root, provider_roots = _documents(files, plan_path, faults)
         stated = plan_file.read(plan_root, faults)
-        entries = [
-            entry for root in provider_roots for entry in provider_file.read(root, stated, faults)
-        ]
-        entries = sorted(_distinct(entries, faults), key=lambda entry: (entry.provider, entry.id))
-        timelines = [_timeline(entry, stated.plan, at, faults) for entry in entries]
+        timelines = _timelines(provider_roots, stated, at, faults)
+        marked_up = {None: timelines, stated.settings.markup: timelines}
+        for markup in (each.markup for each in stated.plans.values()):
+            if markup is not None and markup not in marked_up and not faults:
+                own = replace(stated, settings=replace(stated.settings, markup=markup))
+                marked_up[markup] = _timelines(provider_roots, own, at, faults)
     _check_meter_values(timelines, faults)
     rate_card = stated.plan.billing == "rate_card"
     if rate_card:
@@ -68,7 +69,25 @@ def _load(files: Mapping[str, bytes], at: datetime | None, plan_path: str) -> Ca
         raise CatalogError(faults)
     upcoming = {since for timeline in timelines for since, _ in timeline if since > at}
     catalog = Catalog(stated.plan, models, at, tuple(sorted(upcoming)))
-    return replace(catalog, notes=tuple(modes.rate_card_notes(catalog))) if rate_card else catalog
+    plans = {
+        name: replace(catalog, plan=plan, models=modes.in_force(marked_up[plan.markup], at))
+        for name, plan in stated.plans.items()
+    }
+    notes = modes.rate_card_notes(catalog) if rate_card else []
+    if limited := [name for name, plan in stated.plans.items() if plan.limits]:
+        notes.append(
+            f"The limits of {', '.join(limited)} are reviewed and shown on the price sheet, but "
+            "tollbook does not enforce them: your gateway has to."
+        )
+    return replace(catalog, notes=tuple(notes), plans=plans)
+
+
+def _timelines(
+    roots: list[document.Map], stated: plan_file.PlanFile, at: datetime, faults: Faults
+) -> list[modes.Timeline]:
+    entries = [entry for root in roots for entry in provider_file.read(root, stated, faults)]
+    entries = sorted(_distinct(entries, faults), key=lambda entry: (entry.provider, entry.id))
+    return [_timeline(entry, stated.plan, at, faults) for entry in entries]
 
 
 def _documents(

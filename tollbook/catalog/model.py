@@ -126,6 +126,14 @@ class Pack:
 
 
 @dataclass(frozen=True)
+class Deal:
+    """One customer's terms."""
+
+    discount: Decimal = Decimal(0)  # the share that comes off its usage
+    minimum: Decimal = Decimal(0)  # the least that a period's usage comes to
+
+
+@dataclass(frozen=True)
 class Override:
     """A reviewed exception to the guards, for one change to one model."""
 
@@ -162,6 +170,10 @@ class Plan:
     guards: Guards = Guards()
     exchange_rates: Mapping[str, Decimal] = field(default_factory=dict)  # as written in the plan
     packs: Mapping[str, Pack] = field(default_factory=dict)
+    customers: Mapping[str, Deal] = field(default_factory=dict)  # by organization
+    name: str = ""  # under `plans`; empty for the default plan
+    markup: Decimal | None = None  # a named plan's own
+    limits: Mapping[str, str] = field(default_factory=dict)  # for the gateway, as text
 
 
 @dataclass(frozen=True)
@@ -171,6 +183,17 @@ class Catalog:
     at: datetime  # dated prices are resolved for this moment
     upcoming: tuple[datetime, ...] = ()  # later moments at which a dated price starts, in order
     notes: tuple[str, ...] = ()  # what the billing mode can only approximate
+    plans: Mapping[str, "Catalog"] = field(default_factory=dict)  # as each named plan has it
+
+    def of(self, plan: str) -> "Catalog":
+        return self.plans.get(plan, self)
+
+    def plan_named(self, text: str) -> str | None:
+        """The name of the plan that a user means, if there is one. The default goes by its key."""
+        name = text.strip().lower()
+        if not self.plans or name in ("", self.plan.key.lower()):
+            return ""
+        return name if name in self.plans else None
 
     def find(self, provider: str, name: str) -> Model | None:
         """The model with exactly this id or alias."""

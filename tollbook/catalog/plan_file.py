@@ -6,7 +6,7 @@ from decimal import Decimal
 from functools import partial
 from typing import cast
 
-from tollbook.catalog import money, pack_file, schema, units
+from tollbook.catalog import money, pack_file, plans_file, schema, units
 from tollbook.catalog.document import Map
 from tollbook.catalog.faults import Faults, quoted
 from tollbook.catalog.model import Billing, Budgets, Guards, Interval, Override, Place, Plan
@@ -20,6 +20,7 @@ class PlanFile:
     settings: Settings
     exchange_rates: Mapping[str, Decimal]
     place: Place
+    plans: Mapping[str, Plan]
 
 
 def read(root: Map, faults: Faults) -> PlanFile:
@@ -69,8 +70,10 @@ def read(root: Map, faults: Faults) -> PlanFile:
     }
     settings = Settings(stated).within(root, faults)
     packs = pack_file.read(root.section("packs"), compiled.interval, amount, faults)
-    compiled = replace(compiled, exchange_rates=rates, packs=packs)
-    return PlanFile(compiled, settings, {**rates, currency: Decimal(1)}, root.place)
+    deals = plans_file.customers(root.section("customers"), compiled.billing, amount, faults)
+    compiled = replace(compiled, exchange_rates=rates, packs=packs, customers=deals)
+    plans = plans_file.plans(root.section("plans"), compiled, amount, faults)
+    return PlanFile(compiled, settings, {**rates, currency: Decimal(1)}, root.place, plans)
 
 
 def _exchange_rate(text: str) -> Decimal:

@@ -3,15 +3,19 @@
 import hashlib
 import json
 import re
+from collections.abc import Mapping
+from dataclasses import replace
 from datetime import UTC, datetime
 from decimal import Decimal
 
 from reporter import manifest
+from reporter.rating import deals
 from tollbook.catalog import units
-from tollbook.catalog.model import Budgets, Catalog, Item, Model, Pack, Place, Plan, Tier
+from tollbook.catalog.model import Budgets, Catalog, Deal, Item, Model, Pack, Place, Plan, Tier
 from tollbook.catalog.money import plain
 
 _DEPLOYED = Place("deployed", 0)
+_ONE = units.USUAL["unit"]
 
 
 def to_prices(catalog: Catalog) -> manifest.Prices:
@@ -49,6 +53,14 @@ def to_plan(catalog: Catalog) -> manifest.Plan:
         data["packs"] = {
             name: {"price": plain(p.price), "credit": plain(p.credit), "expires": p.expires}
             for name, p in plan.packs.items()
+        }
+    if catalog.plans:
+        own = {name: to_plan(each) for name, each in sorted(catalog.plans.items())}
+        data["plans"] = {name: manifest.offer(each, "") for name, each in own.items()}
+    if plan.customers:
+        data["customers"] = {
+            name: {"discount": plain(deal.discount), "minimum": plain(deal.minimum)}
+            for name, deal in plan.customers.items()
         }
     return data
 
@@ -95,8 +107,29 @@ def to_item(item: Item) -> manifest.Item:
     return data
 
 
-def from_manifest(plan: manifest.Plan, prices: manifest.Prices) -> Catalog:
+def from_manifest(
+    plan: manifest.Plan,
+    prices: manifest.Prices,
+    plan_prices: Mapping[str, manifest.Prices] | None = None,
+) -> Catalog:
     """A deployed catalog. It bills as the original did; guards and places are not kept."""
+    default, plans = _deployed(plan, prices), {}
+    for name, own in (plan_prices or {}).items():
+        offer = manifest.offer(plan, name)
+        budget = None if offer["budget"] is None else Decimal(offer["budget"])
+        terms = replace(
+            default.plan,
+            name=name,
+            display_name=offer["display_name"],
+            fee=Decimal(offer["fee"]),
+            allowance=Decimal(offer["allowance"]),
+            budgets=replace(default.plan.budgets, default=budget),
+        )
+        plans[name] = replace(_deployed(plan, own), plan=terms)
+    return replace(default, plans=plans)
+
+
+def _deployed(plan: manifest.Plan, prices: manifest.Prices) -> Catalog:
     budgets = plan["budgets"]
     return Catalog(
         Plan(
@@ -120,6 +153,10 @@ def from_manifest(plan: manifest.Plan, prices: manifest.Prices) -> Catalog:
                 name: Pack(Decimal(each["price"]), Decimal(each["credit"]), each["expires"])
                 for name, each in plan.get("packs", {}).items()
             },
+            customers={
+                name: Deal(Decimal(each["discount"]), Decimal(each["minimum"]))
+                for name, each in plan.get("customers", {}).items()
+            },
         ),
         tuple(_deployed_model(model) for model in prices["models"]),
         datetime.now(UTC),
@@ -133,7 +170,7 @@ def _deployed_model(model: manifest.Model) -> Model:
         id=model["model"],
         name=name if len(model["items"]) == 1 else name.rpartition(" (")[0],
         aliases=tuple(model["aliases"]),
-        items=tuple(_deployed_item(model, item) for item in model["items"]),
+        items=tuple(_item(model["provider"], model["model"], item) for item in model["items"]),
         place=_DEPLOYED,
         input_includes_cached=model["input_includes_cached"],
         long_context_above=model["long_context_above"],
@@ -144,12 +181,19 @@ def _deployed_model(model: manifest.Model) -> Model:
     )
 
 
-def _deployed_item(model: manifest.Model, item: manifest.Item) -> Item:
+def discounted(item: Item, share: Decimal) -> Item:
+    if not share:
+        return item
+    lower = _item(item.provider, item.model, deals.discounted(to_item(item), plain(share)))
+    return replace(lower, place=item.place, per=item.per, per_label=item.per_label)
+
+
+def _item(provider: str, model: str, item: manifest.Item) -> Item:
     labels = re.findall(r" per ((?:[\d.]+[KMB]? )?[a-z]+)", item["display"])
-    per = units.parse_quantity(labels[-1]) if labels else units.USUAL[item["unit"]]
+    per = units.parse_quantity(labels[-1]) if labels else units.USUAL.get(item["unit"], _ONE)
     return Item(
-        provider=model["provider"],
-        model=model["model"],
+        provider=provider,
+        model=model,
         measure=item["measure"],
         meter_value=item["meter_value"],
         name=item["name"],

@@ -1,24 +1,25 @@
 """What usage costs under a catalog. Money is in minor units, and exact until a line is invoiced."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
 from reporter.periods import period
-from reporter.rating import amounts, variants
+from reporter.rating import amounts, deals, variants
 from reporter.rating.credit import apply_credit
 from reporter.rating.kinds import Validity, failed_check
 from reporter.rating.parts import Cutter, Parts, blocks
 from reporter.rating.prices import Catalog as Prices
-from tollbook.catalog import money, pricebook
-from tollbook.catalog.model import Catalog, Item, Model
+from tollbook.catalog import enrolling, money, pricebook
+from tollbook.catalog.enrolling import Firsts
+from tollbook.catalog.model import Catalog, Deal, Item, Model
 from tollbook.catalog.summing import totals
 from tollbook.catalog.usage import Usage
 
-# By organization, provider, model and period.
-Sums = dict[tuple[str, str, str, int], Parts]
+# By organization, provider, model and period, and then by plan.
+Sums = dict[tuple[str, str, str, int], dict[str, Parts]]
 _Held = Counter[tuple[str, str, str, str, str]]
 
 OVERCACHED = "more cached tokens than input tokens"
@@ -40,6 +41,7 @@ class Line:
     cost: Decimal
     invoiced: Decimal  # the amount, rounded to whole minor units in each period
     blending: Decimal  # how much of the amount is there only because tokens are blended
+    plan: str = ""
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class Invoice:
     allowance: Decimal  # the part of the plan's allowance that the usage takes
     fee: Decimal
     total: Decimal
+    top_up: Decimal = _ZERO  # to the customer's minimum
+    plan: str = ""  # at the period's end
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ class Unpriced:
     model: str  # as logged
     reason: str  # a `Reason`
     requests: int
-    detail: str = ""  # the feature, the variant or the part
+    detail: str = ""  # the feature, the variant, the part or the plan
 
 
 @dataclass(frozen=True)
@@ -145,6 +149,8 @@ def price_usage(catalog: Catalog, rows: Iterable[Usage], *, times: int = 1) -> B
     sums: Sums = defaultdict(dict)
     held: _Held = Counter()
     requests = failed = 0
+    firsts: Firsts = {}
+    rows = enrolling.noting(catalog, rows, firsts) if catalog.plans else rows
     with money.exact():
         for usage in totals(catalog, rows):
             count = usage.requests * times
@@ -152,6 +158,8 @@ def price_usage(catalog: Catalog, rows: Iterable[Usage], *, times: int = 1) -> B
             who = usage.organization, usage.provider, usage.model
             if usage.status and usage.failed:
                 failed += count
+            elif (plan := catalog.plan_named(usage.plan) if usage.plan else "") is None:
+                held[*who, "unknown_plan", usage.plan] += count
             elif (cutter := prices.find(usage.provider, usage.model)) is None:
                 held[*who, "unknown_model", ""] += count
             elif unknown := set(usage.features) - cutter.features:
@@ -162,13 +170,14 @@ def price_usage(catalog: Catalog, rows: Iterable[Usage], *, times: int = 1) -> B
                 held[*who, "invalid_value", contradiction] += count
             else:
                 start, _ = period(catalog.plan.interval, int(usage.timestamp.timestamp()))
-                used = sums[usage.organization, usage.provider, cutter.model["model"], start]
+                by_plan = sums[usage.organization, usage.provider, cutter.model["model"], start]
+                used = by_plan.setdefault(plan, {})
                 for part, quantity in _cut(cutter, usage).items():
                     if part in cutter.billed:
                         used[part] = used.get(part, _ZERO) + quantity * times
                     else:
                         held[*who, "unpriced_measure", part] += count
-        return _bill(catalog, sums, held, requests, failed)
+        return _bill(catalog, sums, firsts, held, requests, failed)
 
 
 def prices_of(catalog: Catalog) -> Prices:
@@ -176,35 +185,61 @@ def prices_of(catalog: Catalog) -> Prices:
     return Prices({"version": "", "models": list(map(pricebook.to_model, catalog.models))})
 
 
-def lines_of(catalog: Catalog, sums: Sums) -> Iterator[tuple[int, int, Line]]:
+def lines_of(catalog: Catalog, sums: Sums, firsts: Firsts) -> Iterator[tuple[int, int, Line]]:
     """Each line, after its period and the position of its item in its model."""
-    for (organization, provider, name, start), total in sums.items():
-        model = catalog.find(provider, name)
-        for position, item in enumerate(model.items if model else ()):
-            if line := _line(organization, item, total):
+    for (organization, provider, name, start), by_plan in sums.items():
+        changed = enrolling.changes(catalog, firsts.get((organization, start), {}))
+        share = catalog.plan.customers.get(organization, Deal()).discount
+        spans = [
+            (each.billed, model.items, by_plan[each.named])
+            for each in changed
+            if each.named in by_plan and (model := catalog.of(each.billed).find(provider, name))
+        ]
+        for position in range(len(spans[0][1]) if spans else 0):
+            count = [(plan, items[position], total) for plan, items, total in spans]
+            for line in _lines(organization, count, share, catalog.plan.billing == "prepriced"):
                 yield start, position, line
 
 
-def _bill(catalog: Catalog, sums: Sums, held: _Held, requests: int, failed: int) -> Bill:
-    plan = catalog.plan
-    merged: dict[tuple[str, str, str, int], Line] = {}
+def _lines(
+    organization: str, count: list[tuple[str, Item, Parts]], share: Decimal, goes_on: bool
+) -> Iterator[Line]:
+    """One item's use under each plan in turn. On a rate card, tiers start anew with a plan."""
+    used: dict[str, tuple[Item, Parts]] = {}
+    for plan, item, total in count:
+        if own := {part: total[part] for part in item.costs if part in total}:
+            parts = used.setdefault(plan, (pricebook.discounted(item, share), {}))[1]
+            parts |= {part: parts.get(part, _ZERO) + n for part, n in own.items()}
+    spans = [
+        (pricebook.to_item(item), money.whole(sum(parts.values(), _ZERO)))
+        for item, parts in used.values()
+    ]
+    rated = amounts.rate(spans) if goes_on else [amounts.amount(*span) for span in spans]
+    for plan, (price, quantity), owed in zip(used, spans, rated, strict=True):
+        item, parts = used[plan]
+        if quantity:
+            split = sum(n * item.unblended[p] for p, n in parts.items()) if item.unblended else owed
+            figures = owed, amounts.cost(price, parts), money.whole(owed), owed - split
+            yield Line(organization, item, quantity, *figures, plan)
+
+
+def _bill(
+    catalog: Catalog, sums: Sums, firsts: Firsts, held: _Held, requests: int, failed: int
+) -> Bill:
+    merged: dict[tuple[str, str, str, int, str], Line] = {}
     used: dict[tuple[str, int], Decimal] = defaultdict(Decimal)
-    for start, position, line in lines_of(catalog, sums):
+    for start, position, line in lines_of(catalog, sums, firsts):
         # A prepriced invoice has one line for all usage, so it is rounded once.
-        once = plan.billing == "prepriced"
+        once = catalog.plan.billing == "prepriced"
         used[line.organization, start] += line.amount if once else line.invoiced
-        key = line.organization, line.item.provider, line.item.model, position
+        key = line.organization, line.item.provider, line.item.model, position, line.plan
         merged[key] = combine([merged[key], line]) if key in merged else line
     lines = tuple(merged[key] for key in sorted(merged))
     used = {key: money.whole(usage) for key, usage in used.items()}
     return Bill(
         lines,
         tuple(Unpriced(*key[:4], count, key[4]) for key, count in sorted(held.items())),
-        tuple(
-            Invoice(*key, usage, usage - payable, plan.fee, payable + plan.fee)
-            for key, usage in sorted(used.items())
-            for payable in [apply_credit(usage, plan.allowance)]
-        ),
+        tuple(invoice(catalog, *key, used[key], firsts.get(key, {})) for key in sorted(used)),
         sum((line.amount for line in lines), _ZERO),
         sum((line.cost for line in lines), _ZERO),
         sum(used.values(), _ZERO),
@@ -214,15 +249,16 @@ def _bill(catalog: Catalog, sums: Sums, held: _Held, requests: int, failed: int)
     )
 
 
-def _line(organization: str, item: Item, total: Parts) -> Line | None:
-    used = {part: total[part] for part in item.costs if part in total}
-    quantity = money.whole(sum(used.values(), _ZERO))
-    if not quantity:
-        return None
-    owed, cost = amount(item, quantity), amounts.cost(pricebook.to_item(item), used)
-    unblended = item.unblended
-    split = sum(size * unblended[part] for part, size in used.items()) if unblended else owed
-    return Line(organization, item, quantity, owed, cost, money.whole(owed), owed - split)
+def invoice(
+    catalog: Catalog, organization: str, start: int, usage: Decimal, firsts: Mapping[str, int]
+) -> Invoice:
+    """`firsts`: when each of its plans is first used in the period."""
+    changed = enrolling.changes(catalog, firsts)
+    fee, allowance = enrolling.fee_and_allowance(catalog, changed, start)
+    top_up = deals.shortfall(catalog.plan.customers.get(organization, Deal()).minimum, usage)
+    payable = apply_credit(usage + top_up, allowance)
+    taken, total = usage + top_up - payable, payable + fee
+    return Invoice(organization, start, usage, taken, fee, total, top_up, changed[-1].billed)
 
 
 def combine(lines: Sequence[Line]) -> Line:
@@ -231,4 +267,8 @@ def combine(lines: Sequence[Line]) -> Line:
         figures = zip(
             *((n.quantity, n.amount, n.cost, n.invoiced, n.blending) for n in lines), strict=True
         )
-        return Line(lines[0].organization, lines[0].item, *(sum(f, _ZERO) for f in figures))
+        quantity, owed, cost, invoiced, blending = (sum(each, _ZERO) for each in figures)
+    first = lines[0]
+    return Line(
+        first.organization, first.item, quantity, owed, cost, invoiced, blending, first.plan
+    )

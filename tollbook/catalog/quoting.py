@@ -43,6 +43,7 @@ def as_data(catalog: Catalog, bill: Bill) -> dict[str, object]:
                 "price": line.item.display,
                 "amount": plain(line.amount),
                 "cost": plain(line.cost),
+                **({"plan": line.plan or catalog.plan.key} if catalog.plans else {}),
             }
             for line in bill.lines
         ],
@@ -54,6 +55,8 @@ def as_data(catalog: Catalog, bill: Bill) -> dict[str, object]:
                 "allowance": plain(invoice.allowance),
                 "fee": plain(invoice.fee),
                 "total": plain(invoice.total),
+                **({"plan": invoice.plan or catalog.plan.key} if catalog.plans else {}),
+                **({"top_up": plain(invoice.top_up)} if catalog.plan.customers else {}),
             }
             for invoice in bill.invoices
         ],
@@ -83,9 +86,9 @@ def as_text(catalog: Catalog, bill: Bill) -> str:
             exact=exact,
         )
 
-    by_item: dict[tuple[str, str], list[Line]] = defaultdict(list)
+    by_item: dict[tuple[str, str, str], list[Line]] = defaultdict(list)
     for line in sorted(bill.lines, key=lambda line: (line.item.provider, line.item.model)):
-        by_item[line.item.provider, line.item.meter_value].append(line)
+        by_item[line.item.provider, line.item.meter_value, line.item.display].append(line)
     rows = [
         (
             f"{line.item.provider}/{line.item.model}",
@@ -119,11 +122,11 @@ def as_text(catalog: Catalog, bill: Bill) -> str:
     if rows:
         sections += [_table([heading, *rows, total], texts=3), "\n".join(remarks)]
     if not from_file:
-        sections.append(_plan_terms(plan))
+        sections.append(_plan_terms(catalog.of(bill.lines[0].plan).plan))
     elif not bill.invoices:
         sections.append("Nothing would be billed.")
     else:
-        sections += [_invoices(plan, bill), _by_customer(plan, bill)]
+        sections += [_invoices(catalog, bill), _by_customer(plan, bill)]
     sections.append(_unbilled(bill))
     return "\n\n".join(filter(None, sections))
 
@@ -132,6 +135,8 @@ def why(held: Unpriced) -> str:
     """The reason that usage would be held, in words."""
     if held.reason == "unknown_model":
         return "no such model in the rates"
+    if held.reason == "unknown_plan":
+        return f"no plan {quoted(held.detail)} in plan.yaml"
     if held.reason == "unknown_feature":
         return f"no price for the feature {quoted(held.detail)}"
     if held.reason == "unknown_variant":
@@ -158,16 +163,19 @@ def _plan_terms(plan: Plan) -> str:
     return "\n".join(terms)
 
 
-def _invoices(plan: Plan, bill: Bill) -> str:
+def _invoices(catalog: Catalog, bill: Bill) -> str:
+    plan, named, topped = catalog.plan, bool(catalog.plans), any(i.top_up for i in bill.invoices)
     largest = sorted(bill.invoices, key=lambda invoice: invoice.total, reverse=True)[:_MAX_ROWS]
-    detailed = bool(plan.fee or plan.allowance)
-    heading = "Organization", f"{plan.interval.title()} from"
-    rows = [(*heading, *(("Usage", "Allowance", "Fee") if detailed else ()), "Invoice")]
-    for invoice in sorted(largest, key=lambda invoice: (invoice.organization, invoice.period)):
-        detail = (invoice.usage, -invoice.allowance, invoice.fee) if detailed else ()
-        amounts = (money.show(amount, plan.currency) for amount in (*detail, invoice.total))
-        rows.append((invoice.organization, _day(invoice.period), *amounts))
-    return _table(rows, texts=2) + _more(len(bill.invoices), "smaller")
+    detailed = bool(plan.fee or plan.allowance or named or topped)
+    texts = ["Organization", f"{plan.interval.title()} from", *["Plan"] * named]
+    parts = ["Usage", *["To the minimum"] * topped, "Allowance", "Fee"] * detailed
+    rows = [[*texts, *parts, "Invoice"]]
+    for each in sorted(largest, key=lambda invoice: (invoice.organization, invoice.period)):
+        detail = [each.usage, *[each.top_up] * topped, -each.allowance, each.fee] * detailed
+        amounts = (money.show(amount, plan.currency) for amount in (*detail, each.total))
+        label = [catalog.of(each.plan).plan.display_name] * named
+        rows.append([each.organization, _day(each.period), *label, *amounts])
+    return _table(rows, texts=len(texts)) + _more(len(bill.invoices), "smaller")
 
 
 def _customers(bill: Bill) -> list[_Customer]:

@@ -31,12 +31,12 @@ def totals(catalog: Catalog, rows: Iterable[Usage]) -> Iterator[Usage]:
     for row in rows:
         (
             moment, organization, provider, model, given, made, compute, read, written, audio,
-            characters, features, status, requests, long, variant, more,
+            characters, features, status, requests, long, variant, more, plan,
         ) = row  # fmt: skip
         # A part with no price is held by the request, so only requests with the same parts add up.
         parts = not made, not read, not written, given == read + written
         when = start(moment.toordinal())
-        key = organization, provider, model, when, features, status, parts, variant
+        key = organization, provider, model, when, features, status, parts, variant, plan
         if (total := sums.get(key)) is None:
             if len(sums) == _MOST_TOTALS:
                 yield from _emptied(sums)
@@ -72,5 +72,6 @@ def _emptied(sums: dict[tuple[Any, ...], list[Any]]) -> Iterator[Usage]:
                 requests=requests,
                 long=False,
                 variant=first.variant,
+                plan=first.plan,
             )
     sums.clear()

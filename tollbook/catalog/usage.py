@@ -32,6 +32,7 @@ class Usage(NamedTuple):
     long: bool | None = None  # the context band, if the source says; else the mean request decides
     variant: str = ""  # as `variant_of` gives it
     more: tuple[tuple[str, int], ...] = ()  # details such as `reasoning`, and counts, by name
+    plan: str = ""
 
     @property
     def failed(self) -> bool:

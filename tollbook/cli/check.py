@@ -54,6 +54,7 @@ def run(args: argparse.Namespace) -> int:
             "billing": plan.billing,
             "upcoming": [moments.label(moment) for moment in catalog.upcoming],
             "notes": notes,
+            "plans": {name: list(map(_item, own.items)) for name, own in catalog.plans.items()},
         }
         print(json.dumps(result, indent=2))
         return 0
@@ -63,6 +64,8 @@ def run(args: argparse.Namespace) -> int:
         f"{count(len(catalog.models), 'model')} from {count(len(providers), 'provider')}, "
         f"in {plan.currency}."
     )
+    if catalog.plans:
+        print(f"Its plans are {plan.key} (the default), {', '.join(catalog.plans)}.")
     if catalog.upcoming:
         print(f"Prices change on {', '.join(map(moments.label, catalog.upcoming))}.")
     for note in notes:

@@ -43,6 +43,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
         "--feature", action="append", default=[], metavar="NAME", help="an add-on; may be repeated"
     )
     request.add_argument("--variant", default="", metavar="NAME", help="such as batch or priority")
+    request.add_argument("--plan", default="", metavar="NAME", help="at this plan's prices")
     request.add_argument(
         "--count", action="append", default=[], metavar="NAME=N", help="as in web_search=3"
     )
@@ -61,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
             "the models in a usage file."
         )
     catalog = load(args.rates, args.at)
-    flags = *_QUANTITIES, *DETAILS, "feature", "variant", "count"
+    flags = *_QUANTITIES, *DETAILS, "feature", "variant", "count", "plan"
     if args.usage and any(getattr(args, flag) for flag in flags):
         raise TollbookError("--usage takes its quantities from the file: remove the other flags")
     file = usage_options.usage_file(args.usage, args)
@@ -102,7 +103,12 @@ def _wrapped(text: str, bullet: str = "") -> str:
 
 
 def _one_request(catalog: Catalog, args: argparse.Namespace) -> pricing.Bill:
-    model = _find(catalog, args.model)
+    names = [catalog.plan.key.lower(), *catalog.plans]
+    if args.plan and args.plan.lower() not in names:
+        raise TollbookError(
+            f"--plan: there is no plan {quoted(args.plan)}, only {', '.join(names)}"
+        )
+    model = _find(catalog.of(args.plan.lower()), args.model)
     given = {measure: _quantity(measure, getattr(args, measure)) for measure in _QUANTITIES}
     usage = Usage(
         catalog.at,
@@ -119,6 +125,7 @@ def _one_request(catalog: Catalog, args: argparse.Namespace) -> pricing.Bill:
         features=parse_features(",".join(args.feature)),
         variant=variant_of(args.variant),
         more=tuple(_more(args).items()),
+        plan=args.plan,
     )
     times = 1 if args.requests is None else given["requests"]
     bill = pricing.price_usage(catalog, [usage], times=times)

@@ -1,11 +1,14 @@
-"""`tollbook subscribe`: put one customer on the plan, or a file of them."""
+"""`tollbook subscribe`: put one customer on a plan, or a file of them."""
 
 import argparse
 import json
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from providers.subscribers import Subscription
+from reporter.enrolments import Enrolment, plan_at
+from reporter.manifest import Plan, offer
 from reporter.periods import iso
 from tollbook import deployment
 from tollbook.accounts import roster
@@ -13,6 +16,8 @@ from tollbook.accounts.roster import Entry
 from tollbook.accounts.subscribing import Outcome, subscribe
 from tollbook.accounts.terms import Terms
 from tollbook.errors import TollbookError
+
+_SKEW = 5  # seconds by which Stripe's clock may be ahead of the ledger's
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +29,9 @@ def arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="FILE",
         help="CSV or JSON Lines with organizationId and stripeCustomerId",
+    )
+    parser.add_argument(
+        "--plan", default="", metavar="NAME", help="start on this plan, or change to it"
     )
     parser.add_argument(
         "--repoint", action="store_true", help="let an organization change its Stripe customer"
@@ -72,19 +80,22 @@ def run(args: argparse.Namespace) -> int:
             entries,
             repoint=args.repoint,
             recheck=args.recheck or not args.file,
-            defaults=Terms(args.days_until_due, args.billing_day, args.join_id),
+            defaults=Terms(args.days_until_due, args.billing_day, args.join_id, args.plan),
             join=args.join,
             progress=progress if args.file else lambda _: None,
         )
-        plan = deployed.manifest["plan"]["display_name"]
+        plan, now = deployed.manifest["plan"], deployed.now()
     if outcome.failed and not args.file:
         raise TollbookError(
             f"{entries[0].customer} was not subscribed. {outcome.failed[entries[0]]}"
         )
     if args.json:
-        print(json.dumps({"accounts": [_json(entry, outcome) for entry in entries]}, indent=2))
+        accounts = [
+            _json(e, outcome) | _plan_json(outcome.plans.get(e), plan, now) for e in entries
+        ]
+        print(json.dumps({"accounts": accounts}, indent=2))
     else:
-        print("\n".join(_lines(entries, outcome, plan, bulk=bool(args.file))))
+        print("\n".join(_lines(entries, outcome, plan, now, bulk=bool(args.file))))
     return 1 if outcome.failed else 0
 
 
@@ -100,16 +111,45 @@ def _json(entry: Entry, outcome: Outcome) -> dict[str, object]:
         data["notes"] = outcome.notes[entry]
     if held := outcome.held.get(entry):
         return data | {"status": "held", "subscription": held.id, "stripe_status": held.status}
-    if made := outcome.subscribed.get(entry):
+    if made := outcome.subscribed.get(entry) or outcome.replanned.get(entry):
         return data | {
-            "status": "subscribed",
+            "status": "subscribed" if entry in outcome.subscribed else "changed",
             "subscription": made.id,
             "since": _since(made),
         }
     return data | {"status": "unchanged"}
 
 
-def _lines(entries: list[Entry], outcome: Outcome, plan: str, *, bulk: bool) -> list[str]:
+def _plan_json(plans: Sequence[Enrolment] | None, plan: Plan, now: int) -> dict[str, object]:
+    if not plans or "plans" not in plan:
+        return {}
+    data: dict[str, object] = {"plan": plan_at(plans, now + _SKEW).plan or plan["key"]}
+    if waiting := _waiting(plans, now):
+        data["next_plan"] = {"plan": waiting.plan or plan["key"], "from": iso(waiting.since)}
+    return data
+
+
+def _waiting(plans: Sequence[Enrolment], now: int) -> Enrolment | None:
+    return next((each for each in plans[1:] if each.since > now + _SKEW), None)
+
+
+def _standing(entry: Entry, outcome: Outcome, plan: Plan, now: int) -> str:
+    plans, made = outcome.plans.get(entry, ()), outcome.subscribed.get(entry)
+    current, waiting = plan_at(plans, now + _SKEW), _waiting(plans, now)
+    name, billed = offer(plan, current.plan)["display_name"], f"billed to {entry.customer}"
+    if waiting:
+        lower = offer(plan, waiting.plan)["display_name"]
+        return f"is on {name} until {iso(waiting.since)}, and then on {lower}, {billed}"
+    if made:
+        return (
+            f"is on {name} since {iso(current.since) if current.since else _since(made)}, {billed}"
+        )
+    return f"is {'now' if entry in outcome.replanned else 'already'} on {name}, {billed}"
+
+
+def _lines(
+    entries: list[Entry], outcome: Outcome, plan: Plan, now: int, *, bulk: bool
+) -> list[str]:
     lines = [
         entry.about(f"{entry.organization} ({entry.customer}): {outcome.failed[entry]}")
         for entry in entries
@@ -127,9 +167,12 @@ def _lines(entries: list[Entry], outcome: Outcome, plan: str, *, bulk: bool) -> 
     notes = [entry.about(note) for entry in entries for note in outcome.notes.get(entry, ())]
     if bulk:
         held = f"{len(outcome.held):,} held, " if outcome.held else ""
+        changed = f"{len(outcome.replanned):,} changed plan, " if outcome.replanned else ""
+        title = "" if "plans" in plan else f"{plan['display_name']}: "
         lines += notes
         lines.append(
-            f"{plan}: {len(outcome.subscribed):,} subscribed, {len(outcome.unchanged):,} already "
+            f"{title}{len(outcome.subscribed):,} subscribed, {changed}"
+            f"{len(outcome.unchanged):,} already "
             f"recorded, {held}{len(outcome.failed):,} failed."
         )
         if outcome.failed:
@@ -138,9 +181,7 @@ def _lines(entries: list[Entry], outcome: Outcome, plan: str, *, bulk: bool) -> 
         lines += notes
     else:
         (entry,) = entries
-        made = outcome.subscribed.get(entry)
-        state = f"is on {plan} since {_since(made)}" if made else f"is already on {plan}"
-        lines += [f"{entry.organization} {state}, billed to {entry.customer}.", *notes]
+        lines += [f"{entry.organization} {_standing(entry, outcome, plan, now)}.", *notes]
     lines += [
         f"{entry.organization} was billed to {was}, which keeps its charges, its credit and its "
         "subscription: if nobody else uses it, have Stripe cancel it at the end of its period."

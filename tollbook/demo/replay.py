@@ -17,6 +17,7 @@ _CLOSED = 80 * MINUTE  # after a period's end, with Stripe's hour of grace
 class Stop:
     at: int
     new_prices: bool = False  # a dated price starts, which takes a `pulumi up`
+    enrolment: tuple[str, str] | None = None  # an organization changes to a plan
 
 
 def stops(scenario: Scenario) -> list[Stop]:
@@ -24,11 +25,16 @@ def stops(scenario: Scenario) -> list[Stop]:
     ends = set()
     for period in scenario.periods:
         ends.add(period.end)
-        if scenario.catalog.plan.allowance:  # it can be granted only while its period lasts
+        # An allowance can be granted only while its period lasts.
+        if scenario.catalog.plan.allowance or scenario.catalog.plans:
             ends.add(period.start)
         for day in busy.intersection(period.days):
             ends.add(min(day + _STRIDE - (day - period.start) % _STRIDE, period.end))
-    planned = [Stop(end + _SETTLE) for end in ends]
+    changes = [Stop(at, enrolment=(name, plan)) for at, name, plan in scenario.enrolments]
+    changes = changes[len({name for _, name, _ in scenario.enrolments}) :]
+    # An upgrade's allowance is granted by the next run.
+    runs = {end + _SETTLE for end in ends} | {stop.at for stop in changes}
+    planned = [*changes, *map(Stop, runs)]
     if scenario.catalog.plan.billing == "rate_card" or scenario.sample:
         moments = (int(moment.timestamp()) for moment in scenario.catalog.upcoming)
         planned += [Stop(moment, True) for moment in moments if moment <= closed_at(scenario)]

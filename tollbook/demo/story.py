@@ -13,6 +13,7 @@ from reporter.ledger.store import Ledger
 from reporter.watching.status import Held, status
 from tollbook.accounts.roster import Entry
 from tollbook.accounts.subscribing import subscribe
+from tollbook.accounts.terms import Terms
 from tollbook.books.period import date, minute
 from tollbook.catalog import load
 from tollbook.catalog.usage import Usage
@@ -39,6 +40,7 @@ class Story:
         self._project = Project(sandbox, scratch / "project", scenario.rates, scenario.columns)
         self._plan = scenario.catalog.plan
         self._steps = 0
+        self._customers: dict[str, str] = {}
         self._outputs: dict[str, Any] = {}
 
     def tell(self) -> dict[str, Any]:
@@ -74,19 +76,28 @@ class Story:
 
     def _subscribe(self) -> dict[str, str]:
         names = sorted({request.organization for request in self._scenario.requests})
-        self._step(f"Subscribe {count(len(names), 'organization')} to {self._plan.display_name}")
-        entries = [Entry(name, self._sandbox.stripe.create_customer(name)) for name in names]
+        plans = {name: plan for _, name, plan in reversed(self._scenario.enrolments)}
+        offer = "their plans" if any(plans.values()) else self._plan.display_name
+        self._step(f"Subscribe {count(len(names), 'organization')} to {offer}")
+        self._customers = {name: self._sandbox.stripe.create_customer(name) for name in names}
+        self._enrol({name: plans.get(name, "") for name in names})
+        for name in names[:_MOST_NAMED]:
+            self._say(as_text([Paragraph(f"{name} is billed to {self._customers[name]}")]))
+        if len(names) > _MOST_NAMED:
+            self._say(f"and {len(names) - _MOST_NAMED:,} more")
+        return {customer: name for name, customer in self._customers.items()}
+
+    def _enrol(self, plans: dict[str, str]) -> None:
+        entries = [
+            Entry(name, self._customers[name], terms=Terms(plan=plan or self._plan.key))
+            for name, plan in plans.items()
+        ]
         with Deployment.open() as deployment:
             outcome = subscribe(
                 deployment, entries, progress=lambda so_far: self._say(f"{so_far.done:,} done")
             )
         for entry, cause in outcome.failed.items():
             raise TollbookError(f"{entry.organization!r} was not subscribed: {cause}")
-        for entry in entries[:_MOST_NAMED]:
-            self._say(as_text([Paragraph(f"{entry.organization} is billed to {entry.customer}")]))
-        if len(entries) > _MOST_NAMED:
-            self._say(f"and {len(entries) - _MOST_NAMED:,} more")
-        return {entry.customer: entry.organization for entry in entries}
 
     def _replay(self) -> None:
         scenario, sandbox = self._scenario, self._sandbox
@@ -102,6 +113,11 @@ class Story:
             if stop.new_prices:
                 self._say(f"{minute(stop.at)}  a dated price starts: pulumi up")
                 self._outputs = self._project.up(lambda _: None)
+            elif stop.enrolment:
+                name, plan = stop.enrolment
+                label = scenario.catalog.of(plan).plan.display_name
+                self._say(as_text([Paragraph(f"{minute(stop.at)}  {name} changes to {label}")]))
+                self._enrol({name: plan})
             else:
                 sent = count(replay.catch_up(sandbox), "meter event")
                 self._say(f"{minute(stop.at)}  cron: {sent} sent to Stripe")

@@ -56,6 +56,10 @@ def _step(step: Step) -> Json:
     return {
         **({"from": moments.label(step.starts)} if step.starts else {}),
         "changes": [_change(change) for change in step.diff.changes],
+        "plans": [
+            {"plan": name, "changes": [_change(change) for change in diff.changes]}
+            for name, diff in step.diff.plans.items()
+        ],
         "settings": [
             {"subject": note.subject, "setting": note.what, "old": note.old, "new": note.new}
             for note in step.diff.notes
@@ -93,6 +97,10 @@ def _impact(impact: Impact) -> Json:
         "customers": [
             {"organization": name, **_revenue(revenue)}
             for name, revenue in impact.customers.items()
+        ],
+        "plans": [{"plan": name, **_revenue(revenue)} for name, revenue in impact.plans.items()],
+        "invoices": [
+            {"organization": name, **_revenue(revenue)} for name, revenue in impact.payers.items()
         ],
         "held": [
             {

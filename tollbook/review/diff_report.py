@@ -80,7 +80,9 @@ def _day(step: Step) -> str:
 
 
 def _counted(step: Step) -> str:
-    counts = Counter(row.direction for row in step.rows)
+    counts = Counter(
+        row.direction for some in (step.rows, *step.plan_rows.values()) for row in some
+    )
     said: list[str] = []
     for direction, verbs in _VERBS.items():
         if number := counts[direction]:
@@ -90,13 +92,15 @@ def _counted(step: Step) -> str:
 
 def _step(step: Step, review: Review) -> Iterator[Block]:
     old, new = step.diff.old.plan, step.diff.new.plan
-    if step.rows:
-        header = ["Model", "Usage", "Old", "New", "Change", "Margin over cost"]
-        yield Table(header, [rows.cells(row, old, new) for row in step.rows], (2, 3, 4))
+    for name, some in {"": step.rows, **step.plan_rows}.items():
+        header = [f"Model, on {name}" if name else "Model", "Usage", "Old", "New", "Change"]
+        if some:
+            cells = [rows.cells(row, old, new) for row in some]
+            yield Table([*header, "Margin over cost"], cells, (2, 3, 4))
     if step.diff.notes:
         notes = [[note.subject, note.what, note.old, note.new] for note in step.diff.notes]
         yield Table(["Applies to", "Setting", "Old", "New"], notes)
-    if step.impact and review.sample and (step.rows or step.diff.notes):
+    if step.impact and review.sample and (step.rows or step.plan_rows or step.diff.notes):
         yield from _impact(step.impact, step, review.sample.label)
 
 
@@ -107,14 +111,21 @@ def _impact(impact: Impact, step: Step, label: str) -> Iterator[Block]:
         cost = money.show(impact.cost.new, currency)
         text += f" The providers charge {cost} for it, so the margin over cost is {percent(over)}."
     if impact.with_plan != impact.total:
+        minimums = step.diff.old.plan.customers or step.diff.new.plan.customers
+        terms = "fee, allowance and minimum" if minimums else "fee and allowance"
         text += (
-            " With one period's fee and allowance for each of these customers, it goes"
+            f" With one period's {terms} for each of these customers, it goes"
             f" {_revenue(impact.with_plan, step)}."
         )
     yield Paragraph(text)
     models = {"/".join(name): revenue for name, revenue in impact.models.items()}
     yield from _table("Revenue by model", "model", models, MOST_MODELS, currency)
     yield from _table("Most affected", "customer", impact.customers, MOST_CUSTOMERS, currency)
+    yield from _table("Invoices by plan", "plan", impact.plans, MOST_MODELS, currency)
+    if impact.payers != impact.customers:
+        yield from _table(
+            "Invoices by customer", "customer", impact.payers, MOST_CUSTOMERS, currency
+        )
     if impact.unpriced:
         names = sorted({f"{each.provider}/{each.model}" for each in impact.unpriced})
         listed = ", ".join(names[:10]) + (f" and {len(names) - 10:,} more" if names[10:] else "")

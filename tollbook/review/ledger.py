@@ -33,6 +33,9 @@ _SUMS = """
         GROUP BY 1, 2, 3, 4, 5, 6, 7, 8)
     GROUP BY 1, 2, 3, 4, 5, 6, 7"""
 
+_PLANS = """SELECT organization_id AS name, plan FROM billing_accounts
+    JOIN enrolments ON customer = stripe_customer_id WHERE since <= unixepoch() ORDER BY since"""
+
 
 @dataclass(frozen=True)
 class _Total:
@@ -51,11 +54,12 @@ class _Total:
 class LedgerUsage:
     totals: list[_Total]
     used: set[tuple[str, str]]
+    plans: dict[str, str] = field(default_factory=dict)  # each organization's, today
     label: str = f"the last {DAYS} days of usage"
     caveats: set[str] = field(default_factory=set)
 
     @classmethod
-    def read(cls, query: Query, now: int, plan: Plan) -> "LedgerUsage":
+    def read(cls, query: Query, now: int, plan: Plan, plans: bool = False) -> "LedgerUsage":
         """For tiers, the 30 days count as one period, unless the plan's periods are shorter."""
         step, totals = DAY if plan.interval == "day" else 7 * DAY, []
         for start in range(now - DAYS * DAY, now, step):
@@ -73,7 +77,8 @@ class LedgerUsage:
                WHERE id >= ? AND reason IS NOT 'waived'""",
             f"{max(now - plan.guards.recent_usage_days * DAY, 0):010}",
         )
-        return cls(totals, {(row["provider"], row["model"]) for row in used})
+        enrolled = {row["name"]: row["plan"] for row in query(_PLANS)} if plans else {}
+        return cls(totals, {(row["provider"], row["model"]) for row in used}, enrolled)
 
     def recent(self) -> set[tuple[str, str]]:
         return self.used
@@ -82,6 +87,10 @@ class LedgerUsage:
         prices = pricing.prices_of(catalog)
         sums: pricing.Sums = defaultdict(dict)
         held: dict[tuple[str, str, str, str], int] = defaultdict(int)
+        plans = {name: plan for name, plan in self.plans.items() if plan in catalog.plans}
+        firsts = {
+            (t.organization, t.period): {plans.get(t.organization, ""): 0} for t in self.totals
+        }
         with money.exact():
             for total in self.totals:
                 usage = self._as_if_read(prices.find(total.provider, total.model), total)
@@ -90,13 +99,15 @@ class LedgerUsage:
                     who = total.organization, total.provider, total.model
                     held[*who, outcome.held.value] += usage.requests
                 for each in outcome.priced:
-                    used = sums[total.organization, total.provider, each.model, total.period]
+                    key = total.organization, total.provider, each.model, total.period
+                    used = sums[key].setdefault(plans.get(total.organization, ""), {})
                     used |= {part: used.get(part, 0) + n for part, n in each.parts.items()}
             lines = [
                 Earning(line.organization, line.item, line.amount, line.cost)
-                for _, _, line in pricing.lines_of(catalog, sums)
+                for _, _, line in pricing.lines_of(catalog, sums, firsts)
             ]
-        return Bill(lines, tuple(Unpriced(*key, count) for key, count in sorted(held.items())))
+        unpriced = tuple(Unpriced(*key, count) for key, count in sorted(held.items()))
+        return Bill(lines, unpriced, plans)
 
     def _as_if_read(self, cutter: Cutter | None, total: _Total) -> Usage:
         """The ledger holds sums, so a new threshold or block size cannot be applied exactly."""

@@ -24,6 +24,10 @@ class Step:
     def rows(self) -> list[Row]:
         return rows(self.diff)
 
+    @cached_property
+    def plan_rows(self) -> dict[str, list[Row]]:
+        return {name: rows(diff) for name, diff in self.diff.plans.items()}
+
 
 @dataclass(frozen=True)
 class Review:
@@ -42,7 +46,7 @@ def review(old: Source, new: Source, at: datetime | None, sample: Sample | None)
     today = moments.now()
     at = at or today
     new_at = cache(new.load)
-    old_at = cache((lambda m: replace(new_at(m), models=())) if old.empty else old.load)
+    old_at = cache((lambda m: replace(new_at(m), models=(), plans={})) if old.empty else old.load)
     baseline, after = None if old.empty else old_at(at), new_at(at)
     now = _step(None, compare(old_at(at), after), sample)
     dated = [_step(diff.new.at, diff, sample) for diff in _dated(old_at, new_at, at)]
@@ -64,7 +68,7 @@ def _step(starts: datetime | None, diff: Diff, sample: Sample | None) -> Step:
     old, new = diff.old, diff.new
     if sample is None or old.plan.currency != new.plan.currency:
         return Step(starts, diff, None)
-    return Step(starts, diff, measure(sample.bill(old), sample.bill(new), old.plan, new.plan))
+    return Step(starts, diff, measure(sample.bill(old), sample.bill(new), old, new))
 
 
 def _dated(old: Timeline, new: Timeline, at: datetime) -> Iterator[Diff]:
@@ -72,23 +76,33 @@ def _dated(old: Timeline, new: Timeline, at: datetime) -> Iterator[Diff]:
     if old(at).plan.currency != new(at).plan.currency:
         return
     for last, moment in pairwise([at, *sorted({*old(at).upcoming, *new(at).upcoming})]):
-        unchanged = {(m.provider, m.id): m for m in old(last).models}
-        models = {(m.provider, m.id): m for m in new(last).models}
-        models |= {
-            (m.provider, m.id): m
-            for m in old(moment).models
-            if m != unchanged.get((m.provider, m.id)) and new(moment).find(m.provider, m.id)
+        views = old(last), old(moment), new(last), new(moment)
+        plans = {
+            name: _expected(*(each.of(name) for each in views)) if name in old(at).plans else own
+            for name, own in new(moment).plans.items()
         }
-        diff = compare(replace(new(moment), models=tuple(models.values())), new(moment))
-        if diff.changes or diff.notes:
+        diff = compare(replace(_expected(*views), plans=plans), new(moment))
+        if diff.changes or diff.notes or diff.plans:
             yield diff
+
+
+def _expected(was: Catalog, planned: Catalog, before: Catalog, after: Catalog) -> Catalog:
+    """The new prices of the day before, with what the old files planned for the date."""
+    unchanged = {(m.provider, m.id): m for m in was.models}
+    models = {(m.provider, m.id): m for m in before.models}
+    models |= {
+        (m.provider, m.id): m
+        for m in planned.models
+        if m != unchanged.get((m.provider, m.id)) and after.find(m.provider, m.id)
+    }
+    return replace(after, models=tuple(models.values()))
 
 
 def _scheduled(old: Timeline, new: Timeline, since: datetime) -> Iterator[Diff]:
     for last, moment in pairwise([since, *old(since).upcoming]):
         planned = compare(old(last), old(moment))
         if kept := tuple(each for each in planned.changes if _holds(each, new(moment))):
-            yield replace(planned, changes=kept, notes=())
+            yield replace(planned, changes=kept, notes=(), plans={})
 
 
 def _holds(change: Change, catalog: Catalog) -> bool:

@@ -56,6 +56,7 @@ function estimate() {
   const lines = [];
   let usage = 0n;
   let problem = "";
+  const offer = element("offer")?.value ?? "";
   for (const input of inputs) {
     const text = input.value.trim();
     input.removeAttribute("aria-invalid");
@@ -67,12 +68,13 @@ function estimate() {
       problem = `${price.label}: "${text}" is not a quantity. Write 1500 or 1.5M, without a comma.`;
       continue;
     }
-    const minor = (amount(price, units) + ONE / 2n) / ONE;
+    const minor = (amount(offer ? price.plans[offer] : price, units) + ONE / 2n) / ONE;
     usage += minor;
     lines.push(line(price.label, money(minor)));
   }
-  const fee = BigInt(plan.fee);
-  const free = usage < BigInt(plan.allowance) ? usage : BigInt(plan.allowance);
+  const fee = BigInt(plan.offers[offer].fee);
+  const allowance = BigInt(plan.offers[offer].allowance);
+  const free = usage < allowance ? usage : allowance;
   if (free) lines.push(line("Free allowance", "-" + money(free)));
   if (fee) lines.push(line("Fixed fee", money(fee)));
   element("lines").replaceChildren(...lines);

@@ -4,19 +4,22 @@ import csv
 import io
 import json
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
 from fractions import Fraction
+from functools import cached_property
 
 from reporter.rating import variants
 from reporter.rating.kinds import Part
 from tollbook.catalog import moments, money, terms
-from tollbook.catalog.diff import compare
-from tollbook.catalog.model import Catalog, Item, Model
+from tollbook.catalog.diff import compare, same_price
+from tollbook.catalog.model import Catalog, Item, Model, Plan
 from tollbook.render.document import Block, Heading, Paragraph, Table, as_markdown, inert
 from tollbook.review import diff_json
+
+_LIMITS = {"requests": "Requests", "tokens": "Tokens", "concurrent": "Calls at once"}
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Entry:
     model: Model
     item: Item
     starts: datetime | None = None  # None: in force
+    plans: Mapping[str, Item] = field(default_factory=dict)  # as each named plan has it
 
     @property
     def usage(self) -> str:
@@ -70,6 +74,8 @@ class Sheet:
     def intro(self) -> str:
         plan = self.catalog.plan
         text = f"Prices in {plan.currency.upper()} on {self.catalog.at:%Y-%m-%d}."
+        if self.catalog.plans:
+            return text
         if plan.fee:
             text += (
                 f" A fixed fee of {money.show(plan.fee, plan.currency)} a {plan.interval} applies."
@@ -78,6 +84,37 @@ class Sheet:
             free = money.show(plan.allowance, plan.currency)
             text += f" The first {free} of usage each {plan.interval} is free."
         return text
+
+    @property
+    def offers(self) -> dict[str, Plan]:
+        return {"": self.catalog.plan} | {n: each.plan for n, each in self.catalog.plans.items()}
+
+    @property
+    def side_by_side(self) -> list[list[str]]:
+        """The plans' terms, under a header."""
+        plans, every = list(self.offers.values()), f"each {self.catalog.plan.interval}"
+
+        def shown(amounts: Iterable[Decimal | None]) -> list[str]:
+            return [money.show(each, plans[0].currency) if each else "none" for each in amounts]
+
+        rows = [
+            ["Plan", *(each.display_name for each in plans)],
+            [f"Fixed fee {every}", *shown(each.fee for each in plans)],
+            [f"Free usage {every}", *shown(each.allowance for each in plans)],
+        ]
+        if any(each.budgets.default is not None for each in plans):
+            most = (each.budgets.default for each in plans)
+            cells = ("no limit" if n is None else money.show(n, plans[0].currency) for n in most)
+            rows.append([f"Most usage {every}", *cells])
+        for name in dict.fromkeys(name for each in plans for name in each.limits):
+            rows.append([_LIMITS[name], *(each.limits.get(name, "no limit") for each in plans)])
+        return rows
+
+    @cached_property
+    def columns(self) -> dict[str, str]:
+        """The plans whose prices are shown, with their headings. One does, if all are alike."""
+        alike = all(same_price(e.item, item) for e in self.entries for item in e.plans.values())
+        return {"": "Price"} if alike else {n: p.display_name for n, p in self.offers.items()}
 
     def cost(self, item: Item) -> str:
         shown = terms.Terms(self.catalog.plan)
@@ -89,18 +126,32 @@ class Sheet:
 
 
 def build(catalog: Catalog, upcoming: Sequence[Catalog], *, costs: bool) -> Sheet:
-    entries = [Entry(model, item) for model in catalog.models for item in model.items]
+    entries = [
+        _entry(catalog, model, item, None) for model in catalog.models for item in model.items
+    ]
     for before, after in zip((catalog, *upcoming), upcoming, strict=False):
-        for change in compare(before, after).changes:
-            if change.new and (model := after.find(change.provider, change.model)):
-                entries.append(Entry(model, change.new, after.at))
+        diff = compare(before, after)
+        changes = (each for own in (diff, *diff.plans.values()) for each in own.changes)
+        changed = {(each.provider, each.model, each.measure) for each in changes}
+        entries += [
+            _entry(after, model, item, after.at)
+            for model in after.models
+            for item in model.items
+            if (item.provider, item.model, item.measure) in changed
+        ]
     entries.sort(key=lambda entry: (entry.model.provider, entry.model.id))
     return Sheet(catalog, tuple(entries), costs)
 
 
+def _entry(catalog: Catalog, model: Model, item: Item, starts: datetime | None) -> Entry:
+    models = {name: each.find(model.provider, model.id) for name, each in catalog.plans.items()}
+    position = model.items.index(item)
+    return Entry(model, item, starts, {n: own.items[position] for n, own in models.items() if own})
+
+
 def to_json(sheet: Sheet) -> str:
     plan = sheet.catalog.plan
-    data = {
+    data: dict[str, object] = {
         "plan": plan.display_name,
         "currency": plan.currency,
         "interval": plan.interval,
@@ -110,6 +161,20 @@ def to_json(sheet: Sheet) -> str:
         "items": [_record(entry, sheet) for entry in sheet.entries if not entry.starts],
         "upcoming": [_record(entry, sheet) for entry in sheet.entries if entry.starts],
     }
+    if sheet.catalog.plans:
+        data["plans"] = [
+            {
+                "name": name or plan.key,
+                "display_name": each.display_name,
+                "fee": money.plain(each.fee),
+                "allowance": money.plain(each.allowance),
+                "budget": None
+                if each.budgets.default is None
+                else money.plain(each.budgets.default),
+                "limits": dict(each.limits),
+            }
+            for name, each in sheet.offers.items()
+        ]
     return json.dumps(data, indent=2) + "\n"
 
 
@@ -123,6 +188,11 @@ def _record(entry: Entry, sheet: Sheet) -> dict[str, object]:
         "measure": item.measure,
         **diff_json.price(item),
         "conditions": entry.conditions,
+        **(
+            {"plans": {n: diff_json.price(i) for n, i in entry.plans.items()}}
+            if entry.plans
+            else {}
+        ),
         **({"from": moments.label(entry.starts)} if entry.starts else {}),
         **({"costs": diff_json.costs(item)} if sheet.costs else {}),
     }
@@ -130,10 +200,18 @@ def _record(entry: Entry, sheet: Sheet) -> dict[str, object]:
 
 def to_csv(sheet: Sheet) -> str:
     """A row for each price or tier, with `price` as a bare number in major units."""
-    plan = sheet.catalog.plan
     header = "provider model name aliases measure price currency per up_to from conditions"
-    lines = [header.split() + (["provider_price", "margin"] if sheet.costs else [])]
-    blank = [""] * (len(lines[0]) - 8)
+    named = bool(sheet.catalog.plans)
+    lines = [header.split() + ["provider_price", "margin"] * sheet.costs + ["plan"] * named]
+    for name, plan in sheet.offers.items():
+        lines += [line + [name or plan.key] * named for line in _csv_rows(sheet, plan)]
+    output = io.StringIO()
+    csv.writer(output).writerows([inert(cell) for cell in line] for line in lines)
+    return output.getvalue()
+
+
+def _csv_rows(sheet: Sheet, plan: Plan) -> list[list[str]]:
+    lines, blank = [], [""] * (5 if sheet.costs else 3)
     for what, amount in ("fee", plan.fee), ("allowance", plan.allowance):
         if amount:
             price = money.plain(amount.scaleb(-plan.minor_digits))
@@ -141,7 +219,7 @@ def to_csv(sheet: Sheet) -> str:
                 ["", "", plan.display_name, "", what, price, plan.currency, plan.interval, *blank]
             )
     for entry in sheet.entries:
-        model, item = entry.model, entry.item
+        model, item = entry.model, entry.plans.get(plan.name, entry.item)
         steps = [(tier.unit_amount, tier.up_to) for tier in item.tiers] or [
             (item.unit_amount, None)
         ]
@@ -157,9 +235,7 @@ def to_csv(sheet: Sheet) -> str:
                     *((sheet.cost(item), terms.margin(item)) if sheet.costs else ()),
                 ]
             )
-    output = io.StringIO()
-    csv.writer(output).writerows([inert(cell) for cell in line] for line in lines)
-    return output.getvalue()
+    return lines
 
 
 def _major(unit_amount: Decimal, item: Item, digits: int) -> str:
@@ -174,13 +250,16 @@ def _major(unit_amount: Decimal, item: Item, digits: int) -> str:
 
 def to_markdown(sheet: Sheet) -> str:
     blocks: list[Block] = [Heading(sheet.catalog.plan.display_name), Paragraph(sheet.intro)]
-    header = ["Provider", "Model", "Usage", "Price", "Conditions"]
+    if sheet.catalog.plans:
+        blocks.append(Table(sheet.side_by_side[0], sheet.side_by_side[1:]))
+    header = ["Provider", "Model", "Usage", *sheet.columns.values(), "Conditions"]
     lines = []
     for entry in sheet.entries:
         item = entry.item
         starts = f"from {moments.label(entry.starts)}" if entry.starts else ""
         conditions = "; ".join(filter(None, (starts, entry.conditions)))
         costs = [sheet.cost(item), terms.margin(item)] if sheet.costs else []
-        lines.append([item.provider, item.model, entry.usage, item.display, conditions, *costs])
+        prices = (entry.plans.get(name, item).display for name in sheet.columns)
+        lines.append([item.provider, item.model, entry.usage, *prices, conditions, *costs])
     header += ["Provider's price", "Margin over cost"] if sheet.costs else []
     return as_markdown([*blocks, Table(header, lines)]) + "\n"

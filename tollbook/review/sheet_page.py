@@ -22,17 +22,18 @@ _PAGE = """<!doctype html>
 </head>
 <body data-plan="{plan}">
 <header><h1>{title}</h1><p>{intro}</p></header>
-<div class="columns">
+{plans}<div class="columns">
 <main>
 <input id="search" type="search" placeholder="Search models" aria-label="Search models">
 <p id="found" role="status"></p>
 <div class="scroll"><table>
-<thead><tr><th>Model<th>Usage<th>Price<th class="usage">Your usage</tr></thead>
+<thead><tr><th>Model<th>Usage{prices}<th class="usage">Your usage</tr></thead>
 {models}
 </table></div>
 </main>
 <aside aria-live="polite">
 <h2>Estimate for one {interval}</h2>
+{choice}
 <small>Enter quantities beside the prices, such as 250000 or 1.5M. Taxes are not included.</small>
 <ul id="lines"></ul>
 <p id="problem"></p>
@@ -54,8 +55,10 @@ def to_html(sheet: Sheet) -> str:
     facts = {
         "digits": plan.minor_digits,
         "pattern": money.show(0, plan.currency).partition("0")[0] + "#",
-        "fee": money.plain(plan.fee),
-        "allowance": money.plain(plan.allowance),
+        "offers": {
+            name: {"fee": money.plain(each.fee), "allowance": money.plain(each.allowance)}
+            for name, each in sheet.offers.items()
+        },
     }
     groups = groupby(sheet.entries, lambda entry: (entry.model.provider, entry.model.id))
     return _PAGE.format(
@@ -63,11 +66,26 @@ def to_html(sheet: Sheet) -> str:
         title=escape(plan.display_name),
         intro=escape(sheet.intro),
         interval=plan.interval,
+        plans=_plans(sheet) if sheet.catalog.plans else "",
+        choice=_choice(sheet) if sheet.catalog.plans else "",
+        prices="".join(f"<th>{escape(heading)}" for heading in sheet.columns.values()),
         plan=escape(json.dumps(facts)),
         models="\n".join(_model(list(entries), sheet) for _, entries in groups),
         style=style,
         script=script,
     )
+
+
+def _plans(sheet: Sheet) -> str:
+    header, *rows = ([escape(cell) for cell in row] for row in sheet.side_by_side)
+    body = "".join(f'<tr><th scope="row">{name}<td>{"<td>".join(rest)}' for name, *rest in rows)
+    table = f'<table id="plans"><thead><tr><th>{"<th>".join(header)}</thead><tbody>{body}</table>'
+    return f'<div class="scroll">{table}</div>\n'
+
+
+def _choice(sheet: Sheet) -> str:
+    options = (f'<option value="{n}">{escape(p.display_name)}' for n, p in sheet.offers.items())
+    return f'<select id="offer" aria-label="Plan">{"".join(options)}</select>'
 
 
 def _digest(source: str) -> str:
@@ -91,12 +109,16 @@ def _cells(entry: Entry, sheet: Sheet) -> str:
     notes = [entry.conditions] if entry.conditions else []
     if sheet.costs:
         notes.append(f"cost {sheet.cost(item)}; margin {terms.margin(item)}")
-    price = escape(item.display) + "".join(f"<small>{escape(note)}</small>" for note in notes)
-    cells = f"<td>{escape(entry.usage)}</td><td>{price}</td>"
+    cells = f"<td>{escape(entry.usage)}</td>"
+    for name, heading in sheet.columns.items():
+        label = f' data-plan="{escape(heading)}"' if len(sheet.columns) > 1 else ""
+        small = "" if name else "".join(f"<small>{escape(note)}</small>" for note in notes)
+        cells += f"<td{label}>{escape(entry.plans.get(name, item).display)}{small}</td>"
     if entry.starts:
         return f'{cells}<td class="later">from {moments.label(entry.starts)}</td>'
     unit = "seconds" if item.unit == "millisecond" else f"{item.unit}s"
-    data = escape(json.dumps({**diff_json.price(item), "label": item.name}))
+    plans = {name: diff_json.price(own) for name, own in entry.plans.items()}
+    data = escape(json.dumps({**diff_json.price(item), "label": item.name, "plans": plans}))
     return (
         f'{cells}<td class="usage"><input placeholder="{unit}" autocomplete="off"'
         f' aria-label="{escape(item.name)}: {unit}" data-price="{data}"></td>'

@@ -3,6 +3,7 @@
 This runs before the ledger is migrated, so it must be able to read every earlier schema.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from reporter.database import Database
@@ -17,6 +18,7 @@ class Baseline:
     prices: Prices  # in force now
     billed: bool  # whether anyone has been subscribed or charged
     started: bool  # whether the reporter has a cursor
+    plan_prices: dict[str, Prices]  # of the named plans
 
 
 async def published(db: Database) -> Manifest | None:
@@ -35,11 +37,38 @@ async def read(db: Database) -> Baseline | None:
            OR EXISTS (SELECT 1 FROM charges) OR EXISTS (SELECT 1 FROM archives) AS billed,
            EXISTS (SELECT 1 FROM state WHERE key = 'cursor') AS started"""
     )
-    history = await releases.History.load(db)
+    names = manifest["plan"].get("plans", ())
+    history = await releases.History.load(db, plans=bool(names))
     # Stripe's clock dates a rate card's release, and may be a little ahead of D1's.
     latest = manifest["plan"]["billing"] == "rate_card"
-    catalog = await history.at(history.times[-1] if latest else row["now"])
-    return Baseline(manifest, catalog.prices, bool(row["billed"]), bool(row["started"]))
+    prices = {}
+    for name in ("", *names):
+        own = history.of(name)
+        prices[name] = (await own.at(own.times[-1] if latest else row["now"])).prices
+    return Baseline(manifest, prices.pop(""), bool(row["billed"]), bool(row["started"]), prices)
+
+
+async def accounts(
+    db: Database, manifest: Manifest, organizations: Iterable[str]
+) -> tuple[dict[str, str], dict[str, list[str]]]:
+    """The customers of these organizations, and by plan, the subscribers that have or await it."""
+    rows = await db.query(
+        "SELECT * FROM billing_accounts WHERE organization_id IN (SELECT value FROM json_each(?))",
+        list(organizations),
+    )
+    enrolled: dict[str, list[str]] = {}
+    if "plans" in manifest["plan"]:
+        for row in await db.query(
+            """SELECT DISTINCT plan, customer FROM enrolments e WHERE NOT EXISTS (SELECT 1 FROM
+                   enrolments WHERE customer = e.customer AND since > e.since
+                   AND since <= unixepoch())
+               AND EXISTS (SELECT 1 FROM subscriptions WHERE customer = e.customer
+                   AND (until IS NULL OR status IN (SELECT value FROM json_each(?))))
+               ORDER BY 1, 2""",
+            ["trialing", "paused", "incomplete"],
+        ):
+            enrolled.setdefault(row["plan"], []).append(row["customer"])
+    return {row["organization_id"]: row["stripe_customer_id"] for row in rows}, enrolled
 
 
 async def recent_usage(db: Database, days: int) -> set[tuple[str, str]]:

@@ -6,6 +6,7 @@ from itertools import pairwise
 from reporter.manifest import Plan as Published
 from reporter.manifest import Settings
 from reporter.periods import iso
+from reporter.terms import disagreements
 from tollbook.catalog import guards
 from tollbook.catalog.diff import billing_item, by_name
 from tollbook.catalog.model import Catalog, Plan
@@ -80,6 +81,23 @@ def same_billing(was: str, now: str, *, billed: bool) -> None:
             "meter.event_name a new value, then run `pulumi up`."
         )
     raise TollbookError(f"plan.yaml changes billing from {was} to {now}, but {reason}")
+
+
+def plans_in_use(enrolled: Mapping[str, Sequence[str]], kept: Collection[str]) -> None:
+    faults = [
+        f"  {name}: {len(customers):,} on it or moving to it, such as {customers[0]}"
+        for name, customers in enrolled.items()
+        if name and name not in kept
+    ]
+    if faults:
+        lines = ["plan.yaml removes a plan that has subscribers. Nothing was written.", *faults]
+        advice = "Put it back, and move them with `tollbook subscribe ORG CUSTOMER --plan NAME`."
+        raise TollbookError("\n".join([*lines, advice]))
+
+
+def one_deal_each(plan: Plan, payers: Mapping[str, str]) -> None:
+    if faults := disagreements(plan.customers, payers):
+        raise TollbookError("\n".join([*(f"{each}." for each in faults), "Nothing was written."]))
 
 
 def loses_prices(old: Catalog | None, catalogs: Sequence[Catalog]) -> bool:

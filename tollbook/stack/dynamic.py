@@ -13,6 +13,7 @@ from pulumi import dynamic
 from providers import subscribers
 from providers.base import DRIFT, Props, Provider, Resource, plainly
 from providers.client import Refusal
+from reporter.manifest import schedules
 from tollbook.errors import TollbookError
 from tollbook.stack import baseline, checks, manifest
 from tollbook.stack.account import Account
@@ -30,13 +31,14 @@ class _CloudflareProvider(Provider):
 
 
 class PublicationProvider(_CloudflareProvider):
-    outputs = ("published_at", "effective_at")
+    outputs = ("published_at", "effective_at", "plans_at")
 
     def converge(self, id_: str | None, olds: Props, news: Props) -> tuple[str, Props]:
         undated = json.loads(news["manifest"])
         with self.account(news) as account:
             done = account.with_database(news["database"], lambda db: manifest.publish(db, undated))
-        dates = (done["published_at"], done["releases"][0]["effective_at"])
+        starts = {name: own[0]["effective_at"] for name, own in schedules(done).items()}
+        dates = done["published_at"], starts.pop(""), json.dumps(starts)
         return "publication", dict(zip(self.outputs, dates, strict=True))
 
     def observe(self, id_: str, props: Props) -> Props | None:
@@ -58,6 +60,7 @@ class Publication(Resource, module="tollbook", name="Publication"):
     provider_class = PublicationProvider
     published_at: pulumi.Output[float]
     effective_at: pulumi.Output[float]
+    plans_at: pulumi.Output[str | None]  # JSON: the same for each named plan
 
 
 class ScheduleProvider(_CloudflareProvider):
@@ -106,7 +109,8 @@ class ShutdownProvider(_CloudflareProvider):
 
     def retire(self, id_: str, props: Props) -> None:
         client = self.client(preview=props["billing"] == "rate_card")
-        subscribers.require_none(client, props["billing"], props["plan"])
+        for plan in (props["plan"], *props.get("plans", ())):
+            subscribers.require_none(client, props["billing"], plan)
         with self.account(props) as account:
             account.stop_cron(props["worker"])
 
@@ -115,7 +119,7 @@ class Shutdown(Resource, module="tollbook", name="Shutdown"):
     """Depends on everything, so `pulumi destroy` deletes it first.
 
     That refuses while there are subscribers, and then clears the schedule, which deleting the
-    trigger would leave running. Inputs: `account`, `worker`, `billing` and `plan`.
+    trigger would leave running. Inputs: `account`, `worker`, `billing`, `plan` and `plans`.
     """
 
     provider_class = ShutdownProvider

@@ -63,13 +63,19 @@ def _check(settings: StackSettings, catalogs: Sequence[Catalog], found: Survey) 
         was = deployed.manifest["plan"]
         checks.same_billing(was["billing"], plan.billing, billed=deployed.billed)
         checks.immutables(was, plan)
-        old = pricebook.from_manifest(was, deployed.prices)
+        old = pricebook.from_manifest(was, deployed.prices, deployed.plan_prices)
     recent: set[tuple[str, str]] = set()
     if deployed and found.ledger_id and checks.loses_prices(old, catalogs):
         days = plan.guards.recent_usage_days
         recent = found.account.with_database(
             found.ledger_id, lambda db: baseline.recent_usage(db, days)
         )
+    if deployed and found.ledger_id and (plan.customers or "plans" in deployed.manifest["plan"]):
+        payers, enrolled = found.account.with_database(
+            found.ledger_id, lambda db: baseline.accounts(db, deployed.manifest, plan.customers)
+        )
+        checks.plans_in_use(enrolled, catalogs[0].plans)
+        checks.one_deal_each(plan, payers)
     checks.guard(old, catalogs, recent)
 
 
@@ -115,7 +121,7 @@ def _declare(
             "account": settings.account_id,
             "worker": names.worker,
             "billing": catalogs[0].plan.billing,
-            "plan": side.plan_id,
+            **side.plan_inputs,
         },
         ResourceOptions(depends_on=reporter.last, protect=settings.protect),
     )

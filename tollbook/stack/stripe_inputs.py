@@ -1,6 +1,7 @@
 """A catalog as the plain data that the Stripe providers take."""
 
 import json
+from collections.abc import Iterable
 
 from providers.base import Props
 from providers.client import digest
@@ -34,8 +35,10 @@ def rate_card(plan: Plan) -> Props:
     }
 
 
-def metered_price(plan: Plan) -> Props:
-    return {**pricing_plan(plan), "unit_amount": PREPRICED_UNIT, "fee": plain(plan.fee)}
+def metered_price(plan: Plan, others: Iterable[Plan] = ()) -> Props:
+    props = {**pricing_plan(plan), "unit_amount": PREPRICED_UNIT, "fee": plain(plan.fee)}
+    fees = {each.name: plain(each.fee) for each in others}
+    return props | ({"plans": fees} if fees else {})
 
 
 def release(catalog: Catalog) -> Props:

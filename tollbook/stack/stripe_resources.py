@@ -40,12 +40,16 @@ from tollbook.stack import stripe_inputs as inputs
 @dataclass(frozen=True)
 class StripeSide:
     meter_id: Output[str]
-    plan_id: Output[str]  # the pricing plan; in prepriced mode, the metered price
-    effective_at: Output[int] | None  # when subscribers changed to the live rates
+    plans: dict[str, dict[str, Output[Any]]]  # by name, as the manifest's `PlanIds`
     api_version: str
     exports: dict[str, Any]
     last: list[pulumi.Resource]  # once these are done, Stripe is
-    card_id: Output[str] | None = None
+
+    @property
+    def plan_inputs(self) -> Props:
+        """For a resource that concerns the subscribers of every plan."""
+        default, *others = (ids["plan_id"] for ids in self.plans.values())
+        return {"plan": default} | ({"plans": others} if others else {})
 
 
 def declare(catalog: Catalog) -> StripeSide:
@@ -68,7 +72,7 @@ def declare_webhook(catalog: Catalog, host: str, owner: str) -> Output[str]:
 
 def declare_tax(plan: Plan, side: StripeSide, after: list[pulumi.Resource]) -> None:
     """It comes last, so that a failure cannot part a release from the reporter that bills it."""
-    props = {"billing": plan.billing, "plan": side.plan_id}
+    props = {"billing": plan.billing, **side.plan_inputs}
     AutomaticTax("tax", props, ResourceOptions(depends_on=after)).untaxed.apply(_warn_untaxed)
 
 
@@ -95,17 +99,9 @@ def _check_access(plan: Plan, stack: settings.StackSettings) -> None:
 def _rate_card(catalog: Catalog, protected: ResourceOptions) -> StripeSide:
     settled = _revision("plan", inputs.meter(catalog.plan), inputs.pricing_plan(catalog.plan))
     meter = Meter("meter", inputs.meter(catalog.plan) | settled, protected)
-    after_meter = protected.merge(ResourceOptions(depends_on=[meter]))
-    plan = PricingPlan("plan", inputs.pricing_plan(catalog.plan) | settled, after_meter)
-    card = RateCard(
-        "rates", inputs.rate_card(catalog.plan) | settled | {"plan": plan.id}, protected
-    )
-    rates = inputs.release(catalog)
-    ids = {"meter": meter.id, "plan": plan.id, "card": card.id}
-    release = Release("release", *_quietly(rates | ids | _revision("prices", rates), []))
+    plan, card, release = _pricing_plan(catalog, meter, settled, protected, [])
     source = Output.concat(plan.id, " ", card.id, " ", meter.id)
     last = _price_lists(catalog, {"source": source}, release)
-    effective_at = release.effective_at.apply(int)
     exports = {
         "meterId": meter.id,
         "planId": plan.id,
@@ -113,17 +109,50 @@ def _rate_card(catalog: Catalog, protected: ResourceOptions) -> StripeSide:
         "rateCardId": card.id,
         "rateCardVersion": release.card_version,
     }
-    return StripeSide(meter.id, plan.id, effective_at, PREVIEW_API_VERSION, exports, last, card.id)
+    ids = {"": _ids(plan, card, release)}
+    for name, own in sorted(catalog.plans.items()):
+        # In turn, because the rate cards share the meter's items. Removing a plan deletes these.
+        settled = _revision(f"plan-{name}", inputs.pricing_plan(own.plan))
+        plan, card, release = _pricing_plan(own, meter, settled, ResourceOptions(), [release])
+        ids[name] = _ids(plan, card, release)
+        last.append(release)
+    return StripeSide(meter.id, ids, PREVIEW_API_VERSION, exports, last)
+
+
+def _pricing_plan(
+    catalog: Catalog,
+    meter: Meter,
+    settled: Props,
+    options: ResourceOptions,
+    after: list[pulumi.Resource],
+) -> tuple[PricingPlan, RateCard, Release]:
+    own = catalog.plan
+    suffix = f"-{own.name}" if own.name else ""
+    after_meter = options.merge(ResourceOptions(depends_on=[meter]))
+    plan = PricingPlan(f"plan{suffix}", inputs.pricing_plan(own) | settled, after_meter)
+    card = RateCard(f"rates{suffix}", inputs.rate_card(own) | settled | {"plan": plan.id}, options)
+    rates = inputs.release(catalog)
+    props = rates | {"meter": meter.id, "plan": plan.id, "card": card.id}
+    props |= _revision(f"prices{suffix}", rates)
+    return plan, card, Release(f"release{suffix}", *_quietly(props, after))
+
+
+def _ids(plan: PricingPlan, card: RateCard, release: Release) -> dict[str, Output[Any]]:
+    return {
+        "plan_id": plan.id,
+        "rate_card_id": card.id,
+        "moved_at": release.effective_at.apply(int),
+    }
 
 
 def _prepriced(catalog: Catalog, protected: ResourceOptions) -> StripeSide:
-    settled = _revision("plan", inputs.meter(catalog.plan), inputs.metered_price(catalog.plan))
+    props = inputs.metered_price(catalog.plan, (each.plan for each in catalog.plans.values()))
+    settled = _revision("plan", inputs.meter(catalog.plan), props)
     meter = Meter("meter", inputs.meter(catalog.plan) | settled, protected)
-    props = inputs.metered_price(catalog.plan) | settled | {"meter": meter.id}
-    price = MeteredPrice("plan", props, protected)
+    price = MeteredPrice("plan", props | settled | {"meter": meter.id}, protected)
     last = _price_lists(catalog, {}, price)
     exports = {"meterId": meter.id, "planId": price.id}
-    return StripeSide(meter.id, price.id, None, GA_API_VERSION, exports, last)
+    return StripeSide(meter.id, {"": {"plan_id": price.id}}, GA_API_VERSION, exports, last)
 
 
 def _revision(name: str, *covered: Props) -> Props:

@@ -116,6 +116,11 @@ class Converter:
             fields["variant"] = list(map("@".join, variants.named(grid)))
         if grid.has("requests"):
             fields["requests"] = grid.read("requests", each(_requests, grid.batch.separator))
+        if grid.has("plan") and self._catalog and self._catalog.plans:
+            fields["plan"] = grid.read("plan", each(partial(_name_or, "")))
+        elif grid.has("plan"):
+            for position in grid.columns.fields.get("plan", ()):
+                self._tally.unused(grid.name(position), grid.cells[position], grid.batch.separator)
         if grid.has("long"):
             fields["long"] = grid.read("long", each(cells.parse_band))
         return fields

@@ -60,6 +60,7 @@ FIELDS = {
     "includes_cached": "inputIncludesCached",
     "cache_hit": "gatewayCacheHit",
     "usage": "usage",
+    "plan": "plan",
 }
 ORGANIZATION = "organizationId organization organisationId organisation orgId org"
 # Columns that say yes or no to how a request ended -> the answer that means failure.

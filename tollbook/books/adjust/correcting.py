@@ -13,6 +13,7 @@ from reporter.delivery.sending import SAFE_TO_REPEAT
 from reporter.ledger.rows import Charge, Reading, Status, numbers, shard, stored
 from reporter.periods import MINUTE
 from reporter.rating.amounts import COST_PLACES, text, whole
+from reporter.rating.deals import MINIMUM
 from tollbook.books.adjust.selection import Request, Selection, charge_of
 from tollbook.books.adjust.work import Work
 from tollbook.books.figures import ZERO
@@ -61,6 +62,7 @@ class Corrector:
                     parts=stored({"excess": Decimal(excess)})
                 )
                 yield [self._send(self.book.rate(self._fact(undone, money=excess)), row)]
+        yield [Step(row) for row in self.book.top_up()]
 
     def _row(self, source: Charge, name: str, method: str | None = None) -> Charge:
         """An adjustment of this charge that is worth nothing yet."""
@@ -149,8 +151,11 @@ class Corrector:
         discounts = [row for row in earlier if row.parts != "{}"]
         discounted = sum((numbers(row.parts).get(_DISCOUNTED, ZERO) for row in discounts), ZERO)
         lineage = charge.reading, charge.measure, *sorted(row.identifier for row in earlier)
-        if request.quantity is None and request.percent != 100:
-            # A share is money. Taking units away would save whatever the last tier charges.
+        if charge.catalog == MINIMUM and request.quantity is not None:
+            raise TollbookError(f"{charge.identifier} tops up to a minimum: use --percent.")
+        if request.quantity is None and (request.percent != 100 or charge.catalog == MINIMUM):
+            # A share is money. Taking units away would save whatever the last tier charges, and
+            # a minimum would be topped up again.
             units = left - discounted - charge.quantity * (100 - request.percent) / 100
             if units * charge.quantity > 0:
                 row = self._row(charge, identifier("discount", *lineage, request.percent))
@@ -177,10 +182,10 @@ class Corrector:
         """At the mean price of the units that were priced with it, in whole minor units."""
         count = self.book.count(charge)
         tally = self.book.tallies[count]
-        release = self._records.history.applied(charge.catalog, charge.rated_at)
-        quantity = whole(tally.spans[release][1])
+        span = self.book.span(charge)
+        quantity = whole(tally.spans[span][1])
         before = self._money[own := (count.customer, count.period)]
-        self._money[own] += tally.rated()[release] * units / quantity if quantity else ZERO
+        self._money[own] += tally.rated()[span] * units / quantity if quantity else ZERO
         # From the running total, so that rounding does not add up over many rows.
         return whole(self._money[own]) - whole(before)
 

@@ -6,6 +6,7 @@ from decimal import Decimal
 
 from reporter.database import Row
 from reporter.ledger.rows import Charge
+from reporter.rating.deals import MINIMUM
 from tollbook.books import audit
 from tollbook.books.audit import Scope
 from tollbook.books.period import minute
@@ -130,7 +131,10 @@ def _in_scope(records: Records, request: Request, chosen: Selection) -> list[Row
         rows = [row for row in rows if row["status"] in ("held", "waived")]
         readings = [row for row in audit.unbilled(records, scope) if row["reason"] != "new"]
     else:
-        rows, readings = [row for row in rows if not row["method"]], []
+        # A share comes off a whole period's minimum too. Without the usage, that is still due.
+        shared = request.by_invoice and request.percent != 100
+        rows = [row for row in rows if not row["method"] and (shared or row["catalog"] != MINIMUM)]
+        readings = []
 
     def inside(row: Row) -> bool:
         if request.by_invoice and row.get("customer"):

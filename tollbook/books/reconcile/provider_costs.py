@@ -57,7 +57,8 @@ def compare(records: Records, period: Period, charged: Charged) -> list[Comparis
     """A provider is compared model by model if each of its rows names one, or else as a whole."""
     ledger: Charged = defaultdict(Decimal)
     for pile in piles.by_calendar(records, period):
-        ledger[pile.item.provider, pile.item.model] += pile.cost
+        if not pile.tops_up:
+            ledger[pile.item.provider, pile.item.model] += pile.cost
     unbilled, unpriced = _unbilled(records, period)
     catalogs = [records.catalog(records.version_at(at)) for at in (period.start, period.end - 1)]
     models = [model for catalog in catalogs for model in catalog.prices["models"]]

@@ -59,16 +59,15 @@ def combined(some: Iterable[Sums], basis: Iterable[str]) -> Sums:
     return total
 
 
-def catalogs(records: Records, moment: int) -> list[tuple[int, Catalog]]:
-    history = records.history
-    versions = history.versions[history.index(moment) : history.index(records.now) + 1]
-    return [(0, records.catalog(version)) for version in versions]
+def catalogs(records: Records, logged: Logged, moment: int) -> list[tuple[int, Catalog]]:
+    return [(0, records.catalog(each)) for each in records.versions(logged.organization, moment)]
 
 
 def model(records: Records, logged: Logged, moment: int) -> str:
     """The id of the model that a logged name meant."""
     found = (
-        catalog.find(logged.provider, logged.model) for _, catalog in catalogs(records, moment)
+        catalog.find(logged.provider, logged.model)
+        for _, catalog in catalogs(records, logged, moment)
     )
     return next((each.model["model"] for each in found if each), logged.model)
 
@@ -87,7 +86,7 @@ def priced(
         sums.basis,
         logged.variant,
     )
-    return price(usage, catalogs(records, moment), AS_READ, only)
+    return price(usage, catalogs(records, logged, moment), AS_READ, only)
 
 
 def stored(

@@ -3,9 +3,11 @@
 from collections import defaultdict
 from decimal import Decimal
 
+from reporter.enrolments import plan_at
 from reporter.ledger.rows import Status
 from reporter.ledger.tallies import Tally
 from reporter.rating.amounts import price_of, whole
+from reporter.rating.deals import MINIMUM, MINIMUM_PROVIDER, listed, shortfall
 from tollbook.books import figures, piles
 from tollbook.books.bill import Line
 from tollbook.books.invoices import UsageLine
@@ -35,6 +37,7 @@ class StripeCheck:
 
     def run(self) -> None:
         self._catalog()
+        self._terms()
         bill, by_key = self._bill, defaultdict(list)
         for pile in bill.piles:
             self._explain(pile)
@@ -94,11 +97,32 @@ class StripeCheck:
                 continue
             tally = Tally()
             for pile in some:
-                release = history.applied(pile.catalog, pile.rated_at)
-                tally.add(release, price_of(pricebook.to_item(pile.item)), Decimal(pile.quantity))
+                span = history.span(pile.catalog, pile.rated_at, pile.plan, pile.terms_at)
+                tally.add(span, price_of(pricebook.to_item(pile.item)), Decimal(pile.quantity))
             catalogs = ", ".join(sorted({pile.catalog for pile in some}))
             wrong = piles.total(some) - tally.due()
             self._add(some[-1].item, "ledger_price", wrong, f"catalog {catalogs}")
+
+    def _terms(self) -> None:
+        """The customer's plan and minimum as they are known now, against what was charged."""
+        bill, records = self._bill, self._bill.records
+        own = [pile for pile in bill.piles if pile.due_here and pile.counts and not pile.money]
+        for pile in (pile for pile in own if not pile.tops_up):
+            plan = plan_at(records.plans(bill.customer), pile.first_window).plan
+            if plan != pile.plan:
+                name = pile.item.provider, pile.item.model, pile.item.measure
+                charged = records.items(listed(pile.catalog))[name]
+                right = records.items(records.version_at(pile.rated_at, plan)).get(name, charged)
+                wrong = pile.amount * (1 - worth(right) / worth(charged)) if worth(charged) else 0
+                self._add(pile.item, "wrong_plan", round(Decimal(wrong), 12), pile.plan)
+        topped = due = piles.total([pile for pile in own if pile.tops_up])
+        if bill.closed:
+            due = (
+                shortfall(bill.minimum, piles.total(own) - topped) if bill.minimum else figures.ZERO
+            )
+        wrong = topped - due if abs(topped - due) > _METER_ROUNDING else 0
+        self._add((MINIMUM_PROVIDER, MINIMUM), "minimum", topped - wrong)
+        self._add((MINIMUM_PROVIDER, MINIMUM), "wrong_minimum", wrong)
 
     def _compare(
         self, key: Key, metered: list[Pile], lines: list[Line], charged: list[UsageLine]
@@ -179,10 +203,13 @@ class StripeCheck:
     def _rate(self, key: Key, metered: list[Pile]) -> Item | None:
         """The price of something of which the ledger sent nothing."""
         records, period = self._bill.records, self._bill.period
+        plans = records.plans(self._bill.customer)
         known = (
             item
             for moment in (period.end - 1, period.start)
-            for item in records.items(records.version_at(moment)).values()
+            for item in records.items(
+                records.version_at(moment, plan_at(plans, moment).plan)
+            ).values()
             if self._mode.key(item) == key
         )
         item = metered[-1].item if metered else next(known, None)
@@ -193,7 +220,7 @@ class StripeCheck:
         bill, manifest = self._bill, self._bill.records.manifest
         entries = (entry for invoice in bill.invoices for entry in invoice.extras)
         fees = [e.amount for e in entries if e.kind == "fee" and e.start == bill.period.end]
-        planned = int(manifest["plan"]["fee"])
+        planned = int(bill.records.offer(bill.customer, bill.period.end)["fee"])
         if fees and planned not in (0, *fees) and manifest["published_at"] < bill.period.end:
             self._add(WHOLE, "fee", planned - fees[0])
             self._add(WHOLE, "wrong_fee", fees[0] - planned)

@@ -6,6 +6,7 @@ from decimal import Decimal
 from itertools import pairwise
 
 from reporter.periods import DAY, MINUTE
+from reporter.rating.deals import listed
 from reporter.rating.parts import Parts
 from reporter.sources.analytics import RETENTION
 from tollbook.books import figures
@@ -61,7 +62,7 @@ class UsageCheck:
             min(end, reach),
             frontier,
             *range(period.start, reach, DAY),
-            *records.history.times,
+            *(at for each in records.history.plans.values() for at in each.times),
         }
         for span in pairwise(
             sorted(moment for moment in cuts if start <= moment <= min(end, reach))
@@ -193,9 +194,9 @@ class UsageCheck:
         """Every unit that was read and priced is in exactly one charge."""
         moved = set()
         for pile in piles:
-            if pile.used_here and not pile.method:
+            if pile.used_here and not (pile.method or pile.tops_up):
                 self._count(pile.organization, pile.item, Decimal(pile.quantity))
-                if pile.catalog != self._records.version_at(pile.first_window):
+                if listed(pile.catalog) != self._records.version_at(pile.first_window, pile.plan):
                     moved.add(pile.organization)
         # A later catalog may bill the same units under other items, such as split for blended.
         net: dict[tuple[str, str, str], Decimal] = defaultdict(Decimal)

@@ -7,6 +7,7 @@ from decimal import Decimal
 
 from reporter import manifest
 from reporter.periods import DAY
+from reporter.rating.deals import MONEY
 from tollbook.books import figures, piles
 from tollbook.books.bill import Bill, bills_of
 from tollbook.books.invoices import Entry, Invoice
@@ -98,7 +99,7 @@ def statement(deployment: Deployment, organization: str, period: str) -> Stateme
         return Statement(
             organization=organization,
             period=named,
-            plan=records.plan,
+            plan={**records.plan, "display_name": _plan_names(records, bills)},
             lines=[line for bill in bills for line in _lines(bill)],
             extras=[entry for bill in bills for entry in _extras(bill)],
             days=_days(records, bills),
@@ -137,23 +138,36 @@ def payers(records: Records, period: Period, organization: str) -> list[str]:
     return sorted(found)
 
 
+def _plan_names(records: Records, bills: list[Bill]) -> str:
+    moments = [
+        (bill.customer, at)
+        for bill in bills
+        for at in (bill.period.start, *(each.since for each in records.plans(bill.customer)))
+        if at in bill.period
+    ]
+    names = dict.fromkeys(records.offer(*each)["display_name"] for each in moments)
+    return ", then ".join(names) or records.plan["display_name"]
+
+
 def _name(item: Item) -> tuple[str, str, str]:
     return item.provider, item.model, item.measure
 
 
 def _lines(bill: Bill) -> list[Line]:
     """Where one invoice line holds several prices, its amount is shared out among them."""
-    history, lines = bill.records.history, []
+    lines = []
     for line in bill.lines:
         groups: dict[object, list[Pile]] = defaultdict(list)
         for pile in line.piles:
             groups[_name(pile.item), terms(pile.item)].append(pile)
         amounts = figures.apportion([piles.total(some) for some in groups.values()], line.amount)
         for some, amount in zip(groups.values(), amounts, strict=True):
-            released = history.times[history.index(min(pile.first_window for pile in some))]
-            since = max(released, min(pile.since for pile in some))
+            first = min(some, key=lambda pile: pile.first_window)
+            history = bill.records.history.of(first.plan)
+            released = history.times[history.index(first.first_window)]
+            since = max(released, first.terms_at, min(pile.since for pile in some))
             lines.append(Line(some[-1].item, since, sum(p.quantity for p in some), amount))
-    lines.sort(key=lambda line: (_name(line.item), line.since))
+    lines.sort(key=lambda line: (line.item.unit == MONEY, _name(line.item), line.since))
     return [
         line if n and _name(lines[n - 1].item) == _name(line.item) else replace(line, since=None)
         for n, line in enumerate(lines)
@@ -166,7 +180,9 @@ def _extras(bill: Bill) -> list[Entry]:
     if not bill.closed:
         others = [
             Entry("discount", "Discounts", bill.discounted(bill.usage) - bill.usage),
-            Entry("fee", "Fixed fee", int(bill.records.plan["fee"])),
+            Entry(
+                "fee", "Fixed fee", int(bill.records.offer(bill.customer, bill.period.end)["fee"])
+            ),
         ]
     credits = (
         Entry("allowance", "Allowance", -allowance),
@@ -242,6 +258,10 @@ def _notes(records: Records, period: Period, organization: str, bills: list[Bill
     )
     if held["requests"]:
         yield f"Some usage is not billed yet, from {count(held['requests'], 'request')}."
+    for bill in bills:
+        if bill.minimum and records.now < bill.period.end:
+            least = money.show(bill.minimum, records.plan["currency"])
+            yield f"When the period ends, usage below {least} is topped up to that minimum."
     if not all(bill.closed for bill in bills) and records.query(
         "SELECT 1 FROM credits WHERE organization = ? LIMIT 1", organization
     ):
