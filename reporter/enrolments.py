@@ -108,11 +108,11 @@ def merged(known: Sequence[Enrolment], found: Sequence[Sequence[Enrolment]]) -> 
     """With what Stripe says of each subscription, the oldest first. Empty: always the default."""
     latest = found[-1]
     kept = [each for each in known if each.since < latest[0].since]
-    after = kept[-1].since if kept else -1
     # The first plan of an earlier subscription may be only what Stripe shows of it now.
     for some, following in pairwise(found):
-        own = some if after < some[0].since else some[1:]
-        kept += (each for each in own if each.since < following[0].since)
+        during = range(some[0].since, following[0].since)
+        own = some[1:] if any(each.since in during for each in known) else some
+        kept += (each for each in own if each.since in during)
     changes = _once([*kept, *latest])
     changes = [each for n, each in enumerate(changes) if not n or each.plan != changes[n - 1].plan]
     return changes if any(each.plan for each in changes) else []

@@ -85,7 +85,7 @@ def cut_short(known: Sequence[Subscription], interval: str, start: int, end: int
     """When a period really ends: earlier than its cycle says, if the billing day changes in it."""
     for each, after in pairwise(known):
         cut = each.until if each.waits(after.since) else after.since
-        own = each.anchor != after.anchor and each.period(interval, start) == (start, end)
+        own = each.period(interval, start) == (start, end) != after.period(interval, start)
         if own and cut and start < cut < end:
             return cut
     return end

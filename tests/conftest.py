@@ -42,11 +42,16 @@ def _engine_for_marked_tests(request):
 
 
 @pytest.fixture
-def sandbox(monkeypatch):
-    """A sandbox whose clock stands at START, with its settings in this process's environment."""
+def opening_time():
+    return START
+
+
+@pytest.fixture
+def sandbox(monkeypatch, opening_time):
+    """A sandbox whose clock stands still, with its settings in this process's environment."""
     from tollbook.sandbox import Sandbox
 
-    with Sandbox(now=START) as running:
+    with Sandbox(now=opening_time) as running:
         for name, value in running.env.items():
             monkeypatch.setenv(name, value)
         yield running

@@ -70,7 +70,9 @@ def change_plan(
     changed = settled(listed, lambda found: bool(found and found.plans[-1].plan == plan))
     if not changed or changed.plans[-1].plan != plan:
         raise Refusal("Stripe does not show the new plan yet: run the same command again.")
-    return replace(changed, notes=subscribed.notes, changed=True)
+    # Stripe may have given the subscription a new id, and with it a new beginning.
+    earlier = (each for each in (*plans, current) if each.since < changed.plans[0].since)
+    return replace(changed, notes=subscribed.notes, plans=(*earlier, *changed.plans), changed=True)
 
 
 def _is_lower(offers: Offers, plan: str, current: str) -> bool:

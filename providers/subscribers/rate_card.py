@@ -268,7 +268,7 @@ def _current(own: list[PricingPlanSubscription]) -> Subscription | None:
         ended = getattr(each.servicing_status_transitions, "canceled_at", None)
         first = _plain(each)
         if ended and first.started_at < current.started_at <= unix(ended):
-            since = first.since if current.since is not None else None
+            since = first.started_at if current.since is not None else None
             current = replace(current, started_at=first.started_at, since=since)
     return current
 

@@ -89,13 +89,14 @@ class Accounts:
 
     async def load_customers(self, customers: Iterable[str]) -> None:
         wanted = sorted(set(customers) - self._subscriptions.keys())
-        self._subscriptions |= await _histories(self._run, wanted)
-        await self._load_plans(wanted)
+        await self._take(await _histories(self._run, wanted))
 
-    async def _load_plans(self, customers: list[str]) -> None:
-        if customers and self._run.terms.has_plans:
-            found = await plans.load(self._run.ledger, customers)
-            self._plans |= {name: found.get(name, []) for name in customers}
+    async def _take(self, histories: dict[str, list[Subscription]]) -> None:
+        """With their plans, or not at all: a later step would take them for the default plan's."""
+        if histories and self._run.terms.has_plans:
+            found = await plans.load(self._run.ledger, list(histories))
+            self._plans |= {name: found.get(name, []) for name in histories}
+        self._subscriptions |= histories
 
     async def _follow_own_table(self, wanted: list[str]) -> set[str]:
         """Date what a user's own table says. Returns the organizations that it lists twice."""
@@ -142,8 +143,7 @@ class Accounts:
                     found[customer] = said
             except StripeError as error:
                 run.fail("accounts", error)
-        self._subscriptions |= await record(run, found)
-        await self._load_plans(list(found))
+        await self._take(await record(run, found))
 
 
 async def record(run: Run, found: dict[str, Found]) -> dict[str, list[Subscription]]:

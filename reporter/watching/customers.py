@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from reporter.charging.accounts import record
 from reporter.context import Run
 from reporter.credit.packs import INVOICED_WITHIN, Credit, read_credit
+from reporter.ledger import plans
 from reporter.periods import HOUR, MINUTE
 from reporter.rating.credit import Coupon
 from reporter.stripe_api import LANES, Found, StripeError
@@ -52,6 +53,7 @@ async def follow_customers(run: Run, customers: Sequence[str] = ()) -> None:
             try:
                 found = await run.stripe.subscriptions(customer, coupons=True)
                 if found.successor:
+                    await plans.store(run.ledger, {customer: found.plans}, run.began)
                     await start_successor(run, found.successor)
                     found = await run.stripe.subscriptions(customer, coupons=True)
                 if found.successor:

@@ -37,7 +37,7 @@ def tollbook(*words):
 
 def data(*words, code=0):
     outcome = tollbook(*words, "--json")
-    assert outcome.code == code, outcome
+    assert outcome.code == code, outcome.out + outcome.err
     return json.loads(outcome.out)
 
 

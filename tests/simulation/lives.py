@@ -94,9 +94,13 @@ class Lives:
         customer = self._billed(organization)
         if not customer or customer in self.declined:
             return
-        if "restore" in self.story.features:  # Stripe's totals cannot be cut within a minute
-            stack.clock.advance(MINUTE - self.now % MINUTE)
         self._finish_downgrade(customer)
+        # Not in the second of a run. And Stripe's totals cannot be cut within a minute.
+        stack.clock.advance(MINUTE - self.now % MINUTE if "restore" in self.story.features else 1)
+        if books.has_downgrade(customer, self.now - MINUTE - 1) and not books.has_downgrade(
+            customer, self.now
+        ):
+            return  # the lower plan has only just become due
         rates, current = books.rates(self.now), books.plan(customer, self.now)
         waits = rates.under(plan).fee < rates.under(current).fee
         words = "subscribe", organization, customer, "--plan", plan

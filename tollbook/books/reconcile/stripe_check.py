@@ -219,8 +219,10 @@ class StripeCheck:
         """The ledger has only the latest plan, which says nothing of periods before it."""
         bill, manifest = self._bill, self._bill.records.manifest
         entries = (entry for invoice in bill.invoices for entry in invoice.extras)
-        fees = [e.amount for e in entries if e.kind == "fee" and e.start == bill.period.end]
-        planned = int(bill.records.offer(bill.customer, bill.period.end)["fee"])
+        end = bill.period.end
+        fees = [e.amount for e in entries if e.kind == "fee" and e.start == end and e.amount > 0]
+        # An upgrade in the period's first second still comes after its renewal.
+        planned = min(int(bill.records.offer(bill.customer, at)["fee"]) for at in (end - 1, end))
         if fees and planned not in (0, *fees) and manifest["published_at"] < bill.period.end:
             self._add(WHOLE, "fee", planned - fees[0])
             self._add(WHOLE, "wrong_fee", fees[0] - planned)
