@@ -375,6 +375,8 @@ class Schedule(Lives):
             self.stack.clock.set(max(self.now, patience))
         commands = [("--settle", *["--write-off"] * write_off)]
         astray = {key for key, each in before.items() if each.owed} <= self.planted
+        # A restored ledger may have forgotten a settlement, which only `--settle` finds.
+        astray &= not self.restored
         if self.planted and astray and not status["in_doubt"] and self.stack.chance.random() < 0.4:
             commands, write_off = self._planted_invoices(), True
         for how in commands:
