@@ -96,6 +96,7 @@ def test_diff_shows_what_each_plan_and_customer_gains():
     new = PLAN.replace("markup: 30%", "markup: 40%").replace("777", "800")
     result = diff(PLAN, new, "--usage", "usage.csv")
     assert result["changes"] == []
+    assert result["summary"].startswith("2 prices rise and the terms of 1 customer change, taking")
     (pro,) = result["plans"]
     assert [(c["model"], Decimal(c["new"]) * 10**6) for c in pro["changes"]] == [
         ("chat", 1400),

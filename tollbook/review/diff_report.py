@@ -87,6 +87,9 @@ def _counted(step: Step) -> str:
     for direction, verbs in _VERBS.items():
         if number := counts[direction]:
             said.append(f"{f'{number:,}' if said else count(number, 'price')} {verbs[number > 1]}")
+    old, new = step.diff.old.plan.customers, step.diff.new.plan.customers
+    if deals := sum(old.get(name) != new.get(name) for name in {*old, *new}):
+        said.append(f"the terms of {count(deals, 'customer')} change")
     return " and ".join(filter(None, [", ".join(said[:-1]), *said[-1:]]))
 
 

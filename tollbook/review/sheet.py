@@ -71,6 +71,10 @@ class Sheet:
     costs: bool
 
     @property
+    def title(self) -> str:
+        return "Plans" if self.catalog.plans else self.catalog.plan.display_name
+
+    @property
     def intro(self) -> str:
         plan = self.catalog.plan
         text = f"Prices in {plan.currency.upper()} on {self.catalog.at:%Y-%m-%d}."
@@ -249,7 +253,7 @@ def _major(unit_amount: Decimal, item: Item, digits: int) -> str:
 
 
 def to_markdown(sheet: Sheet) -> str:
-    blocks: list[Block] = [Heading(sheet.catalog.plan.display_name), Paragraph(sheet.intro)]
+    blocks: list[Block] = [Heading(sheet.title), Paragraph(sheet.intro)]
     if sheet.catalog.plans:
         blocks.append(Table(sheet.side_by_side[0], sheet.side_by_side[1:]))
     header = ["Provider", "Model", "Usage", *sheet.columns.values(), "Conditions"]

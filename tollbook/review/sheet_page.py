@@ -63,7 +63,7 @@ def to_html(sheet: Sheet) -> str:
     groups = groupby(sheet.entries, lambda entry: (entry.model.provider, entry.model.id))
     return _PAGE.format(
         policy=f"default-src 'none'; style-src {_digest(style)}; script-src {_digest(script)}",
-        title=escape(plan.display_name),
+        title=escape(sheet.title),
         intro=escape(sheet.intro),
         interval=plan.interval,
         plans=_plans(sheet) if sheet.catalog.plans else "",
