@@ -55,6 +55,7 @@ def test_a_cancellation_in_stripe_is_noticed_and_what_it_strands_is_owed(office,
 
 
 def test_an_old_subscriptions_end_does_not_end_its_successor(office):
+    """theopenco/llmgateway, pull request 2911."""
     office.catch_up()
     office.stripe.cancel("cus_a")
     office.clock.advance(MINUTE)
@@ -90,6 +91,7 @@ def test_stripe_cancels_after_failed_payments(office):
 
 @pytest.mark.parametrize("opposite", [False, True])
 def test_unsubscribing_now_bills_what_was_unread_and_later_usage_is_owed(empty, opposite):
+    """bencherdev/bencher, pull request 951."""
     if opposite:
         empty.stripe.switches = replace(OPPOSITE, list_lag=0, grace=HOUR)
     empty.deploy(CENT, "allowance: 1").subscribe("a")

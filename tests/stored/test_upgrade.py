@@ -8,6 +8,7 @@ import pytest
 from reporter.charging import upgrade
 from tests.books.office import MODES, Office, data, tollbook
 from tests.reporter.world import HOUR, World
+from tests.reporter.world import PLAN as PLAN_FILE
 from tests.stored.mid_month import AFTER, MODELS, PLAN
 from tollbook.sandbox import Sandbox
 
@@ -80,4 +81,14 @@ def test_a_command_that_migrates_the_ledger_says_what_to_do_next(office):
 def test_the_migration_waits_for_a_run_of_the_earlier_release(office):
     office.d1.query("INSERT INTO leases VALUES ('run', 'earlier', unixepoch() + 60)")
     assert "the reporter is at work" in tollbook("status").err
+    assert office.rows("SELECT value FROM state WHERE key = 'schema'") == [("1",)]
+
+
+def test_a_review_reads_the_earlier_ledger_and_leaves_it_as_it_is(office):
+    rates = Path("rates")
+    rates.mkdir()
+    (rates / "plan.yaml").write_text(PLAN_FILE % (f", {PLAN}", office.billing, ""))
+    (rates / "acme.yaml").write_text(f"provider: acme\nmodels:\n{MODELS % ('', *AFTER)}")
+    impact = data("diff", rates, rates, "--ledger")["impact"]
+    assert impact["old"] == impact["new"] != "0"
     assert office.rows("SELECT value FROM state WHERE key = 'schema'") == [("1",)]

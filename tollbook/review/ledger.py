@@ -24,7 +24,8 @@ Query = Callable[..., list[dict[str, Any]]]
 _SUMS = """
     SELECT organization, provider, model, features, invalid, basis, variant,
         json_group_object(name, json_array(CAST(whole AS TEXT), millionths)) AS sums
-    FROM (SELECT organization, provider, model, features, invalid, basis, variant, j.key AS name,
+    FROM (SELECT organization, provider, model, features, invalid, basis, VARIANT AS variant,
+            j.key AS name,
             SUM(CAST(j.value AS INTEGER)) AS whole,
             SUM(CAST(round((j.value - CAST(j.value AS INTEGER)) * 1e6) AS INTEGER)) AS millionths
         FROM readings r, json_each(json_set(quantities, '$.requests', requests)) j
@@ -62,9 +63,12 @@ class LedgerUsage:
     def read(cls, query: Query, now: int, plan: Plan, plans: bool = False) -> "LedgerUsage":
         """For tiers, the 30 days count as one period, unless the plan's periods are shorter."""
         step, totals = DAY if plan.interval == "day" else 7 * DAY, []
+        # A review may come before the `pulumi up` that migrates the ledger.
+        is_old = query("SELECT 1 FROM state WHERE key = 'schema' AND value = '1'")
+        sql = _SUMS.replace("VARIANT", "''" if is_old else "variant")
         for start in range(now - DAYS * DAY, now, step):
             period = start if plan.interval in ("day", "week") else 0
-            for row in query(_SUMS, f"{start:010}", f"{start + step:010}"):
+            for row in query(sql, f"{start:010}", f"{start + step:010}"):
                 sums = json.loads(row["sums"]).items()
                 quantities = {k: int(whole) + Decimal(part).scaleb(-6) for k, (whole, part) in sums}
                 names = row["organization"], row["provider"], row["model"], row["features"]
