@@ -91,3 +91,10 @@ def test_a_deployed_stack_is_compared_with_its_settings(sandbox, deploy, config,
     found = doctor(code=1)
     assert "Changed since the last `pulumi up`: tollbook:accounts" in found["ledger"]
     assert "no such table" in found["accounts table"]
+
+
+def test_selling_packs_needs_a_key_that_reads_charges(sandbox, doctor, tmp_path):
+    sandbox.stripe.restrict_key(sandbox.env["STRIPE_API_KEY"], {"*": "write", "charges": "none"})
+    assert doctor()["stripe permissions"].startswith("ok")
+    (tmp_path / "rates/plan.yaml").write_text(PLAN + "packs: {starter: {price: 100}}\n")
+    assert "may not read charges" in doctor(code=1)["stripe permissions"]

@@ -99,6 +99,8 @@ class _Doctor:
         }
         if self._catalog and self._catalog.plan.billing == "prepriced":
             lists |= {"products": client.v1.products.list, "prices": client.v1.prices.list}
+        if self._catalog and self._catalog.plan.packs:
+            lists |= {"charges": client.v1.charges.list, "disputes": client.v1.disputes.list}
         denied = []
         for name, read in lists.items():
             try:
