@@ -56,9 +56,21 @@ def of_price(found: Mapping[str, Any], price: str) -> list[Enrolment]:
     items = (each["created"] for each in found["items"]["data"] if each["price"]["id"] == price)
     began, ended = max([found["start_date"], *items]), found.get("ended_at")
     first, *later = _read(found, changes_key(price)) or [Enrolment(0, DEFAULT)]
+    # A new billing day begins a period at the lower fee, and so the lower plan.
+    if (
+        later
+        and (paid := paid_fee(found, price))
+        and paid[0] < found["billing_cycle_anchor"] < later[-1].since
+    ):
+        later[-1] = later[-1]._replace(since=found["billing_cycle_anchor"])
     changes = [first, *(each for each in later if not ended or each.since < ended)]
     changes += _in_vain(later[len(changes) - 1 :], changes[-1].plan)
     return _once(each._replace(since=max(each.since, began)) for each in changes)
+
+
+def paid_fee(found: Mapping[str, Any], price: str) -> tuple[int, str] | None:
+    """If its last change is a downgrade: when that was asked for, and the fee's price till then."""
+    return next(((since, fee) for since, fee in _read(found, next_key(price))), None)
 
 
 def _in_vain(downgrades: Iterable[Enrolment], plan: str) -> list[Enrolment]:

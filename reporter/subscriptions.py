@@ -47,6 +47,13 @@ class Subscription(NamedTuple):
         """Whether it has ended for good, so that no further invoice is to come."""
         return self.until is not None and self.status not in WAITING
 
+    def misses(self, moment: int, period_end: int) -> bool:
+        """Whether an event sent at this moment is too late, although its invoice is open.
+
+        One that ends with its period has that period's invoice, and its grace, like any other.
+        """
+        return self.ended(moment) and not (self.until == period_end and self.is_over)
+
     def waits(self, moment: int) -> bool:
         """Whether usage of this moment is for the stretch that comes next."""
         return self.status in WAITING and self.ended(moment)

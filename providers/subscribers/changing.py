@@ -14,9 +14,7 @@ from reporter.enrolments import DEFAULT, Enrolment, plan_at
 def change_price(
     client: StripeClient, offers: Offers, subscribed: Subscription, plan: str
 ) -> Subscription:
-    """One call swaps the fee and notes the change, so neither happens without the other."""
     plan_id = offers[DEFAULT].id
-    price = client.v1.prices.retrieve(plan_id)
     found = client.v1.subscriptions.retrieve(subscribed.id)
     now, plans = answered_at(found), enrolments.of_price(found.to_dict(), plan_id)
     if plans[-1].plan == plan:
@@ -26,13 +24,9 @@ def change_price(
     current = plan_at(plans, now).plan
     if plan != current and not (offers[plan].free or prepriced.has_way_to_pay(found)):
         paying.require_method(paying.read_customer(client, subscribed.payer), joining=found.id)
-    found = prepriced.withdraw_downgrade(client, found, price)
-    if plan != current:
-        # The fee is paid in advance, so the lower one is simply the next that is invoiced.
-        waits = _is_lower(offers, plan, current) and subscribed.since is not None
-        since = prepriced.period_end(found) if waits else now
-        plans = [*enrolments.of_price(found.to_dict(), plan_id), Enrolment(since, plan)]
-        found = prepriced.enrol(client, found, price, plans, prorate=not waits)
+    found = prepriced.withdraw_downgrade(client, found, plan_id)
+    waits = _is_lower(offers, plan, current) and subscribed.since is not None
+    found = prepriced.enrol(client, found, client.v1.prices.retrieve(plan_id), plan, waits)
     return replace(prepriced.plain(found, plan_id), notes=subscribed.notes, changed=True)
 
 

@@ -43,8 +43,7 @@ def _cancel(
             f"{' and '.join(sorted(ours))} from the subscription in Stripe."
         )
     if prepriced.plain(found, plan_id).plans[1:]:
-        metered = client.v1.prices.retrieve(plan_id)
-        prepriced.withdraw_downgrade(client, subscriptions.retrieve(found.id), metered)
+        prepriced.withdraw_downgrade(client, subscriptions.retrieve(found.id), plan_id)
     if not now:
         return subscriptions.update(found.id, {"cancel_at_period_end": True})
     invoices = client.v1.invoices.list({"subscription": found.id, "limit": 100}).data

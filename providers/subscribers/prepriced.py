@@ -227,41 +227,58 @@ def _create(client: StripeClient, plan_id: str, params: Any, earlier: int) -> st
 def _set_fee(client: StripeClient, id_: str, metered: stripe.Price) -> stripe.Subscription:
     found = client.v1.subscriptions.retrieve(id_)
     plans = enrolments.of_price(found.to_dict(), metered.id)
-    return enrol(client, found, metered, plans, prorate=not _waits(found, plans))
+    fee = fee_price(metered, plans[-1].plan)
+    return _update(client, found, _swap(found, metered.id, fee, prorate=not _waits(found, plans)))
+
+
+def enrol(
+    client: StripeClient, found: stripe.Subscription, metered: stripe.Price, plan: str, waits: bool
+) -> stripe.Subscription:
+    """One call swaps the fee and notes the change, so neither happens without the other.
+
+    The fee is paid in advance, so a lower one that `waits` is simply the next that is invoiced.
+    """
+    plans, now = enrolments.of_price(found.to_dict(), metered.id), answered_at(found)
+    change = _swap(found, metered.id, fee_price(metered, plan), prorate=not waits)
+    if plan != plans[-1].plan:
+        paid = [Enrolment(now, item.price.id) for item in fees(found, metered.id) if waits]
+        plans.append(Enrolment(period_end(found) if waits else now, plan))
+        change["metadata"] = _noted(metered.id, plans, paid)
+    return _update(client, found, change)
 
 
 def withdraw_downgrade(
-    client: StripeClient, found: stripe.Subscription, metered: stripe.Price
+    client: StripeClient, found: stripe.Subscription, plan_id: str
 ) -> stripe.Subscription:
     """Put back the fee that was paid for this period, from which Stripe prorates."""
-    plans = enrolments.of_price(found.to_dict(), metered.id)
-    return (
-        enrol(client, found, metered, plans[:-1], prorate=False) if _waits(found, plans) else found
-    )
+    plans = enrolments.of_price(found.to_dict(), plan_id)
+    if not _waits(found, plans):
+        return found
+    _, paid = enrolments.paid_fee(found.to_dict(), plan_id) or (0, "")
+    change = _swap(found, plan_id, paid, prorate=False)
+    return _update(client, found, change | {"metadata": _noted(plan_id, plans[:-1], [])})
 
 
 def _waits(found: stripe.Subscription, plans: list[Enrolment]) -> bool:
     return len(plans) > 1 and plans[-1].since > answered_at(found)
 
 
-def enrol(
-    client: StripeClient,
-    found: stripe.Subscription,
-    metered: stripe.Price,
-    plans: list[Enrolment],
-    *,
-    prorate: bool,
-) -> stripe.Subscription:
-    """Note these plans on the subscription, and give it the fee of the last."""
-    old, fee = fees(found, metered.id), fee_price(metered, plans[-1].plan)
+def _noted(plan_id: str, plans: list[Enrolment], paid: list[Enrolment]) -> dict[str, str]:
+    keys = enrolments.changes_key(plan_id), enrolments.next_key(plan_id)
+    return dict(zip(keys, map(enrolments.written, (plans, paid)), strict=True))
+
+
+def _swap(found: stripe.Subscription, plan_id: str, fee: str, *, prorate: bool) -> dict[str, Any]:
+    old = fees(found, plan_id)
     items: Any = [{"id": item.id, "deleted": True} for item in old if item.price.id != fee]
     if fee and len(items) == len(old):
         items.append({"price": fee, "quantity": 1})
-    change: Any = {"items": items} if items else {}
-    if items and not prorate:
-        change["proration_behavior"] = "none"
-    if plans != enrolments.of_price(found.to_dict(), metered.id):
-        change["metadata"] = {enrolments.changes_key(metered.id): enrolments.written(plans)}
+    if not items:
+        return {}
+    return {"items": items} if prorate else {"items": items, "proration_behavior": "none"}
+
+
+def _update(client: StripeClient, found: stripe.Subscription, change: Any) -> stripe.Subscription:
     return client.v1.subscriptions.update(found.id, change) if change else found
 
 

@@ -68,7 +68,7 @@ class Router:
                 return own._replace(status=Status.OWED)  # its period has no invoice
             # It may have been sent before the ledger was restored. Stripe's totals will tell.
             return own._replace(status=Status.SENT, reason="restored")
-        if subscription.ended(max(stamp, run.began)) or abs(charge.value) > MAX_VALUE:
+        if subscription.misses(max(stamp, run.began), end) or abs(charge.value) > MAX_VALUE:
             return own._replace(status=Status.OWED)
         if stamp < end and not run.closed(end):
             if run.now() - stamp <= OLDEST_EVENT:
@@ -79,7 +79,7 @@ class Router:
             same_line &= self._same_plan(charge, later)
             if same_line or (charge.value >= 0 and self._priced_alike(charge)):
                 return self._event(own._replace(timestamp=later, carried=1))
-        elif self._may_carry(charge):
+        elif not subscription.ended(max(stamp, run.began)) and self._may_carry(charge):
             return self._event(own._replace(timestamp=max(stamp, run.began), carried=1))
         return own._replace(status=Status.OWED)
 

@@ -43,6 +43,12 @@ async def grant_allowances(run: Run) -> None:
         histories.setdefault(row[0], []).append(Subscription(*row))
         latest[row[0]] = {start: amount}
     enrolled = await plans.load(run.ledger) if run.terms.has_plans else {}
+    if enrolled:  # until Stripe has been asked, they may be on another plan than the ledger says
+        for (customer,) in await run.ledger.select(
+            ["customer"], "customers WHERE check_at <= ?", run.began
+        ):
+            if customer in enrolled:
+                histories.pop(customer, None)
     wanted = []
     for customer in in_turn(run, histories):
         history = histories[customer]

@@ -29,8 +29,6 @@ _RETURN_EVENTS = {
     "v1.credit_note.created": "credit_notes",
 }
 PACK_EVENTS = (*_INVOICE_EVENTS, *_RETURN_EVENTS)
-_ORGANIZATIONS = """SELECT organization FROM payers p WHERE p.customer = {}
-    AND since = (SELECT max(since) FROM payers WHERE organization = p.organization)"""
 
 
 def sells_packs(run: Run) -> bool:
@@ -52,7 +50,7 @@ async def follow_buyers(run: Run, accounts: Accounts) -> None:
         f"""buyers b WHERE iif(check_at IS NOT NULL, check_at <= 0 + ?, below IS NOT NULL
             AND EXISTS ({reloads.SUBSCRIBED.format("b.customer")})
             AND EXISTS (SELECT 1 FROM balances WHERE CAST(balance AS INTEGER) < below
-                AND organization_id IN ({_ORGANIZATIONS.format("b.customer")})))
+                AND organization_id IN ({reloads.ORGANIZATIONS.format("b.customer")})))
             ORDER BY check_at IS {_PERHAPS}, random() LIMIT {BUYERS_A_RUN}""",
         run.began,
     )
@@ -125,7 +123,7 @@ async def settle(run: Run, customer: str) -> list[Purchase]:
 
 
 async def _alert(run: Run, customer: str, hold: Hold) -> None:
-    rows = await run.ledger.query(_ORGANIZATIONS.format("?"), customer)
+    rows = await run.ledger.query(reloads.ORGANIZATIONS.format("?"), customer)
     names = sorted(row["organization"] for row in rows)
     message = f"{quoted(', '.join(names))} ({customer}): {hold.message}"
     data = {"organizations": names, "customer": customer, "reason": hold.reason}

@@ -15,7 +15,11 @@ from reporter.watching.alerts import money
 
 # From each failed charge to the next. After the last, reloads pause.
 BACK_OFF = (HOUR, 6 * HOUR, DAY)
-SUBSCRIBED = "SELECT 1 FROM subscriptions s WHERE s.customer = {} AND until IS NULL"
+ORGANIZATIONS = """SELECT organization FROM payers p WHERE p.customer = {0}
+    AND since = (SELECT max(since) FROM payers WHERE organization = p.organization)"""
+# Nobody could spend more credit, or switch its reloads off, once its organizations have moved.
+SUBSCRIBED = f"""SELECT 1 FROM subscriptions s WHERE s.customer = {{0}} AND until IS NULL
+    AND EXISTS ({ORGANIZATIONS})"""
 
 
 class Rule(NamedTuple):

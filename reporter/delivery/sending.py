@@ -154,7 +154,7 @@ class _Sender:
         subscription = self.accounts.subscription(charge.customer, charge.timestamp)
         end = subscription.period(run.plan["interval"], charge.timestamp)[1]
         too_old = run.now() - charge.timestamp > OLDEST_EVENT
-        if run.closed(end) or too_old or subscription.ended(run.began):
+        if run.closed(end) or too_old or subscription.misses(run.began, end):
             return "late"
         if not run.prepriced and not self.catalog.find(charge.provider, charge.model):
             return "removed_model"

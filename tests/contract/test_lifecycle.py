@@ -115,6 +115,14 @@ def test_cancelling_at_the_periods_end_bills_all_of_it_and_can_be_undone(account
     assert (payer.status(), payer.retrieve().ended_at) == ("canceled", payer.end)
 
 
+def test_the_last_invoice_of_one_that_ends_with_its_period_takes_late_usage(account):
+    payer = PriceSubscriber(account, "1")
+    payer.update(cancel_at_period_end=True)
+    payer.advance(payer.end + 300)
+    payer.use(900, at=payer.end - 60)
+    assert payer.close(900).total == 900
+
+
 def test_cancelling_stops_the_collection_of_a_draft(account):
     payer = PriceSubscriber(account, "1")
     payer.draft_for(900)

@@ -228,3 +228,12 @@ def test_bad_terms_are_refused(shop):
     assert "no pack 'large'" in refusal(*SHOW, "large", *terms, "500")
     assert "--off takes no pack" in refusal(*SHOW, "starter", "--off")
     assert tollbook(*SHOW).out == "Reloads are off for a (cus_a).\n"
+
+
+def test_a_customer_whose_organization_has_moved_buys_no_more(shop):
+    shop.reload(below=20, cap=100)
+    shop.spend(11_000)
+    assert data(*SHOW)["status"] == "capped"
+    data("subscribe", "a", shop.stripe.create_customer(), "--repoint")
+    shop.close_month()
+    assert shop.charged() == [10_000]

@@ -234,3 +234,43 @@ def test_usage_before_a_lower_plan_could_start_is_owed_at_its_prices(card):
     card.until("2026-12-01T02:00")
     card.until("2027-01-02")
     assert (card.amounts(before="2027-01-01")[0], card.owed()) == (13_000, {"cus_a": 1200})
+
+
+@pytest.mark.parametrize(
+    ("command", "fee"),
+    [
+        (("unsubscribe", "a", "--now"), 10_000),
+        (("subscribe", "a", "cus_a", "--plan", "max"), 10_000 + 13_000),
+    ],
+)
+def test_a_fee_that_rose_while_a_downgrade_waited_is_not_taken_as_paid(firm, command, fee):
+    firm.enrol("a", "max")
+    firm.on("2026-11-10").enrol("a", "free")
+    firm.on("2026-11-16").offer(PLANS.replace("fee: 200", "fee: 260"))
+    data(*command)
+    firm.close_month()
+    assert firm.amounts()[2] == fee
+
+
+def test_a_new_billing_day_starts_a_downgrade_that_was_waiting(prepriced):
+    prepriced.offer().enrol("a", "max")
+    prepriced.on("2026-11-10").enrol("a", "pro")
+    (found,) = prepriced.on("2026-11-16").stripe.objects("subscription", "cus_a")
+    moved = {"billing_cycle_anchor": {"type": "now"}}
+    prepriced.stripe.call("POST", f"/v1/subscriptions/{found['id']}", moved)
+    prepriced.use("a", "chat", 10_000)
+    prepriced.until("2026-11-19")
+    data("unsubscribe", "a", "--now")
+    assert prepriced.amounts() == (11_000, 2500, 20_000 // 2 + 5000 // 10)
+
+
+def test_one_who_leaves_just_as_a_downgrade_is_due_has_that_period_on_the_lower_plan(firm):
+    firm.enrol("a", "max")
+    firm.until("2026-11-16")
+    firm.enrol("a", "pro")
+    firm.on("2026-12-01T00:03")
+    assert data("unsubscribe", "a")["ends_at"] == "2027-01-01T00:00:00Z"
+    firm.use("a", "chat", 10_000)
+    firm.until("2026-12-02")
+    firm.until("2027-01-02")
+    assert firm.amounts(before="2027-02-01") == (11_000, 2500, 20_000 + 5000)

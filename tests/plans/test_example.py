@@ -76,3 +76,14 @@ def test_up_adds_plans_and_removes_only_one_that_nobody_has(sandbox, tmp_path, b
     stack.up()
     stack.report()
     stack.pulumi("preview", "--refresh", "--expect-no-changes")
+
+
+@pytest.mark.engine
+def test_the_demo_follows_a_change_in_the_first_second_and_a_downgrade():
+    write()
+    rows = "01,up,free", "01,up,pro", "02,down,enterprise", "10,down,pro"
+    lines = [BLOCKS["csv"].splitlines()[0], *(f"2026-11-{row},acme,chat,10000000" for row in rows)]
+    Path("november.csv").write_text("\n".join(lines))
+    invoices = data("demo", "--rates", "rates", "--usage", "november.csv")["invoices"]
+    totals = {each["organization"]: int(each["total"]) for each in invoices}
+    assert totals == {"up": 24_000 - 5000 + 2 * 5000, "down": 22_000 + 50_000 + 5000}

@@ -1,9 +1,11 @@
 """A discount and a minimum. A token costs a cent."""
 
+from pathlib import Path
+
 import pytest
 
 from tests.books.office import NOVEMBER, data, refusal, tollbook
-from tests.reporter.world import at
+from tests.reporter.world import MODELS, PLAN, at
 
 TERMS = "customers: {a: {discount: 15%, minimum: 100}}"
 
@@ -101,7 +103,8 @@ def test_taking_usage_back_leaves_the_minimum_due(firm, when):
     if when > "2026-12":
         firm.close_month()
     firm.until(when)
-    data("adjust", "--organization", "a", *NOVEMBER, "--reason", "duplicate", "--yes")
+    said = tollbook("adjust", "--organization", "a", *NOVEMBER, "--reason", "duplicate", "--yes")
+    assert (said.code, "keep the period at its minimum" in said.out) == (0, when > "2026-12")
     firm.catch_up()
     if when < "2026-12":
         firm.close_month()
@@ -143,3 +146,34 @@ def test_one_customer_cannot_be_given_two_sets_of_terms(firm):
     firm.offer("customers: {a: {discount: 15%}, b: {discount: 20%}, c: {discount: 15%}}")
     assert "'a' and 'b' are both billed to cus_a" in refusal("subscribe", "b", "cus_a")
     assert firm.enrol("c", customer="cus_a")["status"] == "subscribed"
+
+
+def test_a_share_that_is_taken_off_before_the_close_says_that_it_is_not_all(firm):
+    firm.use("a", "chat", 1000)
+    firm.until("2026-11-02")
+    words = "adjust", "--organization", "a", *NOVEMBER, "--percent", 50, "--reason", "goodwill"
+    assert "run this again once the period has ended" in tollbook(*words, "--yes").out
+    firm.close_month()
+    data(*words, "--yes")
+    assert firm.pays() == 5000
+
+
+def test_the_pack_of_one_who_leaves_with_the_period_pays_its_minimum(firm):
+    data("credit", "grant", "a", 110, "--id", "pack")
+    data("unsubscribe", "a")
+    firm.on("2026-11-30T23:59").use("a", "chat", 1000)
+    firm.close_month()
+    assert (firm.amounts(), firm.owed(), firm.credit()) == ((10_000, 10_000, 0), {}, 1000)
+    firm.reconciled()
+
+
+def test_a_review_of_the_ledger_counts_those_who_share_the_terms(firm):
+    firm.enrol("b", customer="cus_a")
+    firm.use("b", "chat", 100_000)
+    firm.until("2026-11-02")
+    for folder, terms in {"old": TERMS, "new": TERMS.replace("15%", "0%")}.items():
+        Path(folder).mkdir()
+        Path(folder, "plan.yaml").write_text(PLAN % ("", "prepriced", terms))
+        Path(folder, "acme.yaml").write_text(f"provider: acme\nmodels:\n{MODELS}")
+    changed = data("diff", "old", "new", "--ledger")["impact"]["invoices"]
+    assert changed == [{"organization": "a", "old": "85000", "new": "100000"}]

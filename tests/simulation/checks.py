@@ -357,7 +357,7 @@ def _balance(schedule, bills, payments, customer):
     """None while late usage is on its way to a pack, or to a settlement that no pack pays."""
     books, now = schedule.books, schedule.now
     current, end = books.period(customer, now)
-    if (customer, current) in schedule.planted:
+    if (customer, current) in schedule.planted or customer in schedule.finalized:
         return None
     packs = payments.packs(customer) if payments else []
     left = {pack.id: pack.left for pack in packs}
@@ -457,6 +457,8 @@ def reconcile(schedule, positions, *, settled):
         harmless = [
             (astray and (not settled or abs(Decimal(each["amount"])) < 2))
             or _may_be_unseen(schedule, each["organization"])
+            # So is usage that a cancellation stranded, even where the allowance would have paid it.
+            or (not settled and each["cause"] == "not_invoiced" and schedule.interrupted)
             for each in answer["unexplained"]
         ]
         uncollected = {each["customer"] for each in answer.get("uncollected", ())}

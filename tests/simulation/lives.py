@@ -203,6 +203,8 @@ class Lives:
 
     def move_billing_day(self, organization):
         if customer := self._movable(organization):
+            if self.books.period(customer, self.now)[1] == (self.now // HOUR + 1) * HOUR:
+                return  # in that one second, nothing would show that the period had no grace
             self._change(customer, "", {"billing_cycle_anchor": {"type": "now"}})
             self.books.bill_from(customer, self.now, self.now)
             self._notice()

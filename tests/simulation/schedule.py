@@ -56,6 +56,7 @@ class Schedule(Lives):
         self.cron = Cron(stack)
         self.packs = {}  # Stripe's grant -> customer and cents
         self.notes_by_hand = set()
+        self.finalized = set()  # whose drafts were finalized by hand, which a balance shows later
         self.forgiven = Counter()  # (customer, period) -> cents
         self.adjusted = set()  # customer, period and model
         self.planted = set()  # customer and period
@@ -400,6 +401,7 @@ class Schedule(Lives):
             if invoice["status"] == "draft" and not invoice["metadata"]:
                 stripe.call("POST", f"/v1/invoices/{invoice['id']}/finalize")
                 self.unpaid.add(invoice["customer"])
+                self.finalized.add(invoice["customer"])
 
     def _planted_invoices(self):
         """`adjust --invoice` refunds what Stripe charged too much, and writes off the rest."""

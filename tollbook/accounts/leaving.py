@@ -10,6 +10,7 @@ from reporter.charging.accounts import Accounts
 from reporter.credit.allowances import grant_allowances
 from reporter.credit.balances import update_balances
 from reporter.credit.packs import ALLOWANCE
+from reporter.credit.reloads import ORGANIZATIONS
 from reporter.delivery.sending import deliver
 from reporter.run import prepare
 from tollbook.accounts import book
@@ -23,8 +24,7 @@ from tollbook.catalog.faults import quoted
 from tollbook.deployment import Deployment
 from tollbook.errors import TollbookError
 
-_PAID_BY = """SELECT organization FROM payers p WHERE customer = ?
-    AND since = (SELECT max(since) FROM payers WHERE organization = p.organization)"""
+_PAID_BY = ORGANIZATIONS.format("?")
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,9 @@ def unsubscribe(deployment: Deployment, organization: str, *, now: bool, shared:
             "subscription for all of them."
         )
     if not now:
+        if "plans" in deployment.manifest["stripe"]:  # a lower plan may be due to start
+            with records_of(deployment) as records, (work := Work(records)).lease():
+                work.catch_up([customer])
         ends_at = _cancel(deployment, customer, now=False)
         if "plans" in deployment.manifest["plan"]:  # a downgrade may have been waiting
             book.ask_stripe_about(deployment, [customer])

@@ -40,8 +40,8 @@ def run(args: argparse.Namespace) -> int:
 
         plan = new.load(args.at or moments.now()).plan
         with Deployment.open(args.stack, any_schema=True) as deployment:
-            plans = "plans" in deployment.manifest["plan"]
-            sample = LedgerUsage.read(deployment.query, deployment.now(), plan, plans)
+            deployed = deployment.manifest["plan"]
+            sample = LedgerUsage.read(deployment.query, deployment.now(), plan, deployed)
     result = review(old, new, args.at, sample)
     formats.show(args.format, lambda: diff_report.blocks(result), lambda: diff_json.as_json(result))
     return 1 if result.blocked else 0

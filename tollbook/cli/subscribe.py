@@ -187,4 +187,9 @@ def _lines(
         "subscription: if nobody else uses it, have Stripe cancel it at the end of its period."
         for entry, was in outcome.repointed.items()
     ]
+    if outcome.repointed and ("plans" in plan or "customers" in plan):
+        lines.append(
+            "The plan, and the usage that counts toward a minimum, stay with the customer too. "
+            "To give the new customer a plan, add --plan."
+        )
     return lines

@@ -30,8 +30,7 @@ def stops(scenario: Scenario) -> list[Stop]:
             ends.add(period.start)
         for day in busy.intersection(period.days):
             ends.add(min(day + _STRIDE - (day - period.start) % _STRIDE, period.end))
-    changes = [Stop(at, enrolment=(name, plan)) for at, name, plan in scenario.enrolments]
-    changes = changes[len({name for _, name, _ in scenario.enrolments}) :]
+    changes = [Stop(at, enrolment=(name, plan)) for at, name, plan in scenario.changes]
     # An upgrade's allowance is granted by the next run.
     runs = {end + _SETTLE for end in ends} | {stop.at for stop in changes}
     planned = [*changes, *map(Stop, runs)]

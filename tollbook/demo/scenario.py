@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -33,8 +33,8 @@ class Scenario:
     usage_file: Path | None  # None: the requests are synthetic
     sample: bool  # the rates are the demo's own copy, so it may change them
     reading: Reading | None = None  # of the usage file
-    # When an organization asks for which plan. Those of the start come first.
-    enrolments: Sequence[tuple[int, str, str]] = ()
+    first_plans: dict[str, str] = field(default_factory=dict)  # by organization
+    changes: Sequence[tuple[int, str, str]] = ()  # when an organization asks for which plan
 
     @property
     def request_count(self) -> int:
@@ -66,30 +66,28 @@ def scenario(rates: Path | None, file: UsageFile | None, scratch: Path) -> Scena
     starts = sorted({period(interval, point["timestamp"])[0] for point in points})
     periods = [Period.at(interval, moment) for moment in starts]
     columns = column_map(extra, [catalog, *(load(rates, moment) for moment in catalog.upcoming)])
-    plans = _enrolments(catalog, requests, usage) if catalog.plans else []
+    plans = _enrolments(catalog, requests, usage) if catalog.plans else ({}, [])
     return Scenario(
-        rates.resolve(), catalog, requests, points, columns, periods, usage, sample, reading, plans
+        rates.resolve(), catalog, requests, points, columns, periods, usage, sample, reading, *plans
     )
 
 
 def _enrolments(
     catalog: Catalog, requests: list[Usage], file: Path | None
-) -> list[tuple[int, str, str]]:
+) -> tuple[dict[str, str], list[tuple[int, str, str]]]:
     firsts: enrolling.Firsts = {}
     for row in enrolling.noting(catalog, requests, firsts):
         if catalog.plan_named(row.plan) is None:
             raise TollbookError(f"{file}: there is no plan {quoted(row.plan)} in plan.yaml.")
-    found, latest = [], dict[str, str]()
+    found, first, latest = [], dict[str, str](), dict[str, str]()
     for (name, start), seen in sorted(firsts.items()):
-        for n, (since, _, plan) in enumerate(enrolling.changes(catalog, seen)):
-            if name not in latest:
-                found.append((int(catalog.at.timestamp()), name, plan))
-            elif plan != latest[name]:
+        for n, (since, plan, _) in enumerate(enrolling.changes(catalog, seen)):
+            if plan != latest.get(name, first.setdefault(name, plan)):
                 # A lower fee has to be asked for before the period that it opens.
                 lower = catalog.of(plan).plan.fee < catalog.of(latest[name]).plan.fee
                 found.append((since if n else start - lower, name, plan))
             latest[name] = plan
-    return sorted(found, key=lambda each: each[0])
+    return first, sorted(found, key=lambda each: each[0])
 
 
 def _own_rates() -> Path | None:

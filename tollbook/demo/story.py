@@ -76,7 +76,7 @@ class Story:
 
     def _subscribe(self) -> dict[str, str]:
         names = sorted({request.organization for request in self._scenario.requests})
-        plans = {name: plan for _, name, plan in reversed(self._scenario.enrolments)}
+        plans = self._scenario.first_plans
         offer = "their plans" if any(plans.values()) else self._plan.display_name
         self._step(f"Subscribe {count(len(names), 'organization')} to {offer}")
         self._customers = {name: self._sandbox.stripe.create_customer(name) for name in names}

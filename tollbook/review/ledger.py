@@ -2,11 +2,12 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
+from reporter import manifest
 from reporter.rating.parts import AS_READ, Cutter, Sum
 from reporter.rating.prices import Usage, named, price
 from tollbook.catalog import money, pricing
@@ -38,6 +39,16 @@ _PLANS = """SELECT organization_id AS name, plan FROM billing_accounts
     JOIN enrolments ON customer = stripe_customer_id WHERE since <= unixepoch() ORDER BY since"""
 
 
+def _payers(query: Query, termed: set[str], enrolled: Iterable[str]) -> dict[str, str]:
+    """For each organization that shares a plan or terms: the one under which they are counted."""
+    rows = query("SELECT * FROM billing_accounts") if termed or enrolled else []
+    customers = {row["organization_id"]: row["stripe_customer_id"] for row in rows}
+    leaders: dict[str, str] = {}
+    for name in filter(customers.__contains__, (*sorted(termed), *sorted(enrolled))):
+        leaders.setdefault(customers[name], name)
+    return {n: leaders[c] for n, c in customers.items() if leaders.get(c, n) != n}
+
+
 @dataclass(frozen=True)
 class _Total:
     period: int
@@ -60,8 +71,15 @@ class LedgerUsage:
     caveats: set[str] = field(default_factory=set)
 
     @classmethod
-    def read(cls, query: Query, now: int, plan: Plan, plans: bool = False) -> "LedgerUsage":
+    def read(
+        cls, query: Query, now: int, plan: Plan, deployed: manifest.Plan | None = None
+    ) -> "LedgerUsage":
         """For tiers, the 30 days count as one period, unless the plan's periods are shorter."""
+        enrolled = (
+            {r["name"]: r["plan"] for r in query(_PLANS)} if "plans" in (deployed or {}) else {}
+        )
+        termed = {*plan.customers, *(deployed.get("customers", ()) if deployed else ())}
+        payers = _payers(query, termed, enrolled)
         step, totals = DAY if plan.interval == "day" else 7 * DAY, []
         # A review may come before the `pulumi up` that migrates the ledger.
         is_old = query("SELECT 1 FROM state WHERE key = 'schema' AND value = '1'")
@@ -71,7 +89,12 @@ class LedgerUsage:
             for row in query(sql, f"{start:010}", f"{start + step:010}"):
                 sums = json.loads(row["sums"]).items()
                 quantities = {k: int(whole) + Decimal(part).scaleb(-6) for k, (whole, part) in sums}
-                names = row["organization"], row["provider"], row["model"], row["features"]
+                names = (
+                    payers.get(row["organization"], row["organization"]),
+                    row["provider"],
+                    row["model"],
+                    row["features"],
+                )
                 basis = frozenset(row["basis"].split(","))
                 totals.append(
                     _Total(period, *names, row["invalid"], basis, quantities, row["variant"])
@@ -81,8 +104,12 @@ class LedgerUsage:
                WHERE id >= ? AND reason IS NOT 'waived'""",
             f"{max(now - plan.guards.recent_usage_days * DAY, 0):010}",
         )
-        enrolled = {row["name"]: row["plan"] for row in query(_PLANS)} if plans else {}
-        return cls(totals, {(row["provider"], row["model"]) for row in used}, enrolled)
+        usage = cls(totals, {(row["provider"], row["model"]) for row in used}, enrolled)
+        usage.caveats |= {
+            f"{name} also stands for the organizations that share its customer."
+            for name in payers.values()
+        }
+        return usage
 
     def recent(self) -> set[tuple[str, str]]:
         return self.used

@@ -22,6 +22,7 @@ _METHODS = {
     "credit_note": "credit note",
     "invoice": "invoice",
     "write_off": "write off",
+    "": "keep the period at its minimum",
 }
 _MADE = {
     "credit_note": "Stripe issued credit note {}.",

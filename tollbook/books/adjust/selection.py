@@ -119,6 +119,11 @@ def _named(records: Records, request: Request) -> list[Row]:
     return [found[name] for name in names]
 
 
+def _has_minimum(records: Records, customer: str) -> bool:
+    deal = records.terms.deal(records.joined, customer, records.now)
+    return bool(deal and int(deal[1]["minimum"]))
+
+
 def charge_of(row: Row) -> Charge:
     return Charge._make(row[name] for name in Charge._fields)
 
@@ -135,6 +140,12 @@ def _in_scope(records: Records, request: Request, chosen: Selection) -> list[Row
         shared = request.by_invoice and request.percent != 100
         rows = [row for row in rows if not row["method"] and (shared or row["catalog"] != MINIMUM)]
         readings = []
+        unripe = shared and not scope.model and records.now < scope.end
+        if unripe and any(_has_minimum(records, name) for name in {r["customer"] for r in rows}):
+            chosen.notes.append(
+                "The period's minimum is not topped up yet, so no share comes off it: run this "
+                "again once the period has ended."
+            )
 
     def inside(row: Row) -> bool:
         if request.by_invoice and row.get("customer"):
