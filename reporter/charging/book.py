@@ -233,9 +233,12 @@ class Book:
 
     def move(self, charge: Charge, status: str, reason: str | None, method: str | None) -> None:
         self._moves.append(Move(charge.identifier, charge.status, status, reason, method))
-        if (charge.status, status) == (Status.HELD, Status.OWED) and not self._run.prepriced:
+        if charge.status == Status.HELD:
+            period = self.period(charge.customer, charge.timestamp)
             # Without it, Stripe's tiers may have put another price on the later events.
-            self.period(charge.customer, charge.timestamp).unsure = True
+            period.unsure |= status == Status.OWED and not self._run.prepriced
+            # Stripe's totals may have shown it as missing before Stripe said that it was rejected.
+            period.unsure |= bool(period.astray or period.stranded)
         self.place(charge, -1)
         self.place(charge._replace(status=status, method=method), 1)
 

@@ -173,6 +173,7 @@ class Lives:
 
     def stop_collecting(self, organization, behavior):
         if customer := self._billed(organization):
+            self._finish_downgrade(customer)
             self.stack.stripe.pause_collection(customer, behavior)
             self.unpaid.add(customer)
             self.seen[f"collection: {behavior}"] += 1

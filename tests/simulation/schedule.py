@@ -62,7 +62,7 @@ class Schedule(Lives):
         self.planted = set()  # customer and period
         self.delivered = {}  # (customer, period) -> its uses, at a run in time for the invoice
         self.backup = None
-        self.in_doubt = self.closed = self.remapped = self.restored = False
+        self.in_doubt = self.doubted = self.closed = self.remapped = self.restored = False
         self.recovered_at = 0
 
     @property
@@ -446,5 +446,7 @@ class Schedule(Lives):
         # Too many of one minute's events were rejected for the reporter to work out which.
         unsolved = re.findall(r"total for (\w+) at \S+ fits no", " ".join(status["problems"]))
         self.unseen.update(unsolved if self.cron.refused else ())
-        stuck = self.planted or (unsolved and self.cron.refused)
+        # A doubt is decided some time after it arises, unless a planted fault spoils the totals.
+        lasting, self.doubted = self.doubted, bool(status["in_doubt"])
+        stuck = (self.planted and lasting) or (unsolved and self.cron.refused)
         return retried or status["pending"] > status["in_doubt"] * bool(stuck)
