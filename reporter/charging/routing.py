@@ -88,6 +88,8 @@ class Router:
         own, later = (self._period(charge.customer, at) for at in (charge.used_at, self._run.began))
         if own.allowance or later.allowance or own.coupon.amount or own.coupon != later.coupon:
             return False
+        if self._accounts.subscription(charge.customer, self._run.began).assumed:
+            return False  # Stripe has yet to say that it runs, and by which periods
         if own.minimum:  # what late usage adds, its top-up may lose
             return False
         return charge.value >= 0 and not self._obstacle(charge) and self._priced_alike(charge)

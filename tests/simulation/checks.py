@@ -458,7 +458,11 @@ def reconcile(schedule, positions, *, settled):
             (astray and (not settled or abs(Decimal(each["amount"])) < 2))
             or _may_be_unseen(schedule, each["organization"])
             # So is usage that a cancellation stranded, even where the allowance would have paid it.
-            or (not settled and each["cause"] == "not_invoiced" and schedule.interrupted)
+            or (
+                not settled
+                and each["cause"] in ("not_invoiced", "no_invoice")
+                and schedule.interrupted
+            )
             for each in answer["unexplained"]
         ]
         uncollected = {each["customer"] for each in answer.get("uncollected", ())}

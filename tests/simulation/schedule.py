@@ -186,6 +186,12 @@ class Schedule(Lives):
                 # A rate card prices no event from before the subscription, or before its rate.
                 rated = [use.priced_at for use in bill.uses if self.books.billing == "rate_card"]
                 begun = max([self.books.subscribed[customer], *rated]) < end
+                # Nor one at the prices of a plan that the customer has left.
+                begun &= not rated or not any(
+                    use.request.at < at <= use.priced_at
+                    for use in bill.uses
+                    for at, _ in self.books.plans[customer]
+                )
                 if begun and self.now < end + HOUR / 2 and customer not in unsure:
                     self.delivered[customer, period] = bill.uses
 
