@@ -13,7 +13,7 @@ from reporter.ledger.rows import Charge, Reading, numbers, shard, stored
 from reporter.ledger.store import PAGE, PAGE_CHARACTERS
 from reporter.rating import amounts, deals
 from reporter.rating.amounts import COST_PLACES, METER_UNIT, text
-from reporter.rating.parts import AS_READ, ZERO, Parts
+from reporter.rating.parts import ZERO, Parts
 from reporter.rating.prices import Priced, price
 from reporter.sources.analytics import Analytics
 from reporter.subscriptions import Subscription
@@ -71,11 +71,12 @@ async def _decide(
             usage = usage._replace(model=cutter.model["model"])
         if payer.since < payer.period(run.plan["interval"], moment)[1]:
             moment = payer.since
+    unlogged = run.settings.get("unlogged", [])
     outcome = price(
         usage,
         await history.between(moment, run.began),
-        # A late row is priced like the earlier ones, from the columns that they were read with.
-        AS_READ if reading.revision else run.settings.get("unlogged", ()),
+        # A late row is read like the earlier ones, without the columns that were mapped since.
+        [*unlogged, *run.settings["columns"]] if reading.revision else unlogged,
         numbers(reading.unbilled) if reading.unbilled else None,
     )
     if not outcome.priced:

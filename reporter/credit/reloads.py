@@ -90,7 +90,7 @@ async def reload(
     before_sale: Callable[[], Awaitable[None]],
 ) -> Hold | None:
     """At most one charge. `known` must have their grants, and gains the invoice if one is made."""
-    if not await run.ledger.query(SUBSCRIBED.format("?"), customer):
+    if not await run.ledger.query(SUBSCRIBED.format("?1"), customer):
         await drop_pending(run, known)
         return None
     if rule.returned:

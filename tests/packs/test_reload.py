@@ -232,6 +232,7 @@ def test_bad_terms_are_refused(shop):
 
 def test_a_customer_whose_organization_has_moved_buys_no_more(shop):
     shop.reload(below=20, cap=100)
+    shop.catch_up()
     shop.spend(11_000)
     assert data(*SHOW)["status"] == "capped"
     data("subscribe", "a", shop.stripe.create_customer(), "--repoint")

@@ -261,7 +261,8 @@ def test_a_new_billing_day_starts_a_downgrade_that_was_waiting(prepriced):
     prepriced.use("a", "chat", 10_000)
     prepriced.until("2026-11-19")
     data("unsubscribe", "a", "--now")
-    assert prepriced.amounts() == (11_000, 2500, 20_000 // 2 + 5000 // 10)
+    # Stripe itself credits the rest of November at the fee that the subscription shows.
+    assert prepriced.amounts() == (11_000, 2500, 20_000 - 5000 // 2 + 5000 // 10)
 
 
 def test_one_who_leaves_just_as_a_downgrade_is_due_has_that_period_on_the_lower_plan(firm):
