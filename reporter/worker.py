@@ -1,5 +1,6 @@
 """The Worker's entry point. Only this file knows that it runs on Cloudflare."""
 
+import gc
 import json
 from typing import Any
 from urllib.parse import urlsplit
@@ -16,6 +17,21 @@ from reporter.webhook import Delivery, answer
 
 TIMEOUT_MS = 30_000
 _SET_BY_FETCH = {"host", "content-length", "connection", "accept-encoding"}
+
+# A run makes many rows and few cycles, so the usual threshold mostly wastes CPU time.
+gc.set_threshold(10_000)
+
+
+class _Reply(httpx.Response):
+    """A body that the runtime has already read and decoded, which httpx would do again."""
+
+    def __init__(self, status: int, text: str, request: httpx.Request) -> None:
+        self._body = text.encode()
+        super().__init__(status, stream=httpx.ByteStream(self._body), request=request)
+
+    @property
+    def content(self) -> bytes:
+        return self._body
 
 
 class FetchTransport(httpx.AsyncBaseTransport):
@@ -35,8 +51,7 @@ class FetchTransport(httpx.AsyncBaseTransport):
             text = await reply.text()
         except Exception as error:
             raise httpx.TransportError("fetch failed") from error
-        # The runtime has already decoded the body, so its headers no longer describe it.
-        return httpx.Response(reply.status, content=text.encode(), request=request)
+        return _Reply(reply.status, text, request)
 
 
 class FetchClient(httpx.AsyncClient):

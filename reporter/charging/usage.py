@@ -54,6 +54,7 @@ async def charge_usage(run: Run, accounts: Accounts) -> None:
                 book.write(book.router.route(charge))
         await notice(run, book.router.warnings())
         await book.commit(readings=decided)
+        book.tallies.clear()  # the book itself waits for the collector
         done += len(decided)
 
 

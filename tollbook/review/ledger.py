@@ -90,7 +90,7 @@ class LedgerUsage:
                 sums = json.loads(row["sums"]).items()
                 quantities = {k: int(whole) + Decimal(part).scaleb(-6) for k, (whole, part) in sums}
                 names = (
-                    payers.get(row["organization"], row["organization"]),
+                    payers.get(row["organization"]) or row["organization"],
                     row["provider"],
                     row["model"],
                     row["features"],
