@@ -375,7 +375,9 @@ class Schedule(Lives):
         if not (owed or self.planted or self.restored or status["in_doubt"]):
             return
         # An invoice that Stripe has not made may still come, for three days.
-        unsettled = (key for key, each in before.items() if each.owed or self.restored)
+        unsettled = (
+            key for key, each in before.items() if each.owed or self.restored or key in self.planted
+        )
         missing = [key for key in unsettled if not before[key].paid.invoices]
         if missing:
             patience = max(self.books.end(*key) for key in missing) + 3 * DAY + HOUR
