@@ -46,6 +46,16 @@ class StripeSide:
     last: list[pulumi.Resource]  # once these are done, Stripe is
 
     @property
+    def plan_id(self) -> Output[str]:
+        """The default plan's pricing plan; in prepriced mode, the metered price."""
+        return self.plans[""]["plan_id"]
+
+    @property
+    def effective_at(self) -> Output[int] | None:
+        """When the default plan's subscribers changed to the live rates, on a rate card."""
+        return self.plans[""].get("moved_at")
+
+    @property
     def plan_inputs(self) -> Props:
         """For a resource that concerns the subscribers of every plan."""
         default, *others = (ids["plan_id"] for ids in self.plans.values())
