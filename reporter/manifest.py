@@ -178,7 +178,8 @@ def offers(plan: Plan) -> dict[str, Offer]:
 
 def offer(plan: Plan, name: str) -> Offer:
     """The default plan stands in for one that was removed."""
-    return offers(plan).get(name) or offers(plan)[""]
+    known = offers(plan)
+    return known.get(name) or known[""]
 
 
 def stripe_plans(manifest: Manifest) -> dict[str, PlanIds]:

@@ -91,15 +91,19 @@ def move_all(client: StripeClient, metered: stripe.Price) -> None:
     move_each(lagging(client, metered), lambda each: _set_fee(client, each.id, metered))
 
 
+def _fee_key(plan: str) -> str:
+    return PLAN_FEE + plan if plan else FEE_PRICE
+
+
 def fee_price(metered: stripe.Price, plan: str = DEFAULT) -> str:
-    return metadata(metered).get(PLAN_FEE + plan if plan else FEE_PRICE, "")
+    return metadata(metered).get(_fee_key(plan), "")
 
 
 def fee_notes(metered: stripe.Price, fees: Mapping[str, str]) -> dict[str, str]:
     """The change to its metadata that leaves these fees' prices, by plan, and no others."""
     noted = metadata(metered)
     wanted = dict.fromkeys((key for key in noted if key.startswith(PLAN_FEE)), "")
-    wanted |= {PLAN_FEE + plan if plan else FEE_PRICE: fee for plan, fee in fees.items()}
+    wanted |= {_fee_key(plan): fee for plan, fee in fees.items()}
     return {key: fee for key, fee in wanted.items() if noted.get(key, "") != fee}
 
 

@@ -9,7 +9,15 @@ from typing import Any
 from stripe import StripeClient
 
 from providers.client import Refusal, answered_at, once
-from reporter.credit.packs import FOR_ONE_PERIOD, REPLACES, grant_terms, in_force, moved, rate_cards
+from reporter.credit.packs import (
+    FOR_ONE_PERIOD,
+    REPLACES,
+    grant_terms,
+    in_force,
+    moved,
+    rate_cards,
+    unreplaced,
+)
 from reporter.manifest import Manifest, stripe_plans
 from reporter.periods import MINUTE, cycle, iso
 from tollbook.books.reader import PERIOD
@@ -37,10 +45,10 @@ def widen_credit(
             f"Its credit has to be granted anew for this plan, and last period's invoice may still "
             f"draw on it: run this again after {iso(closed)}."
         )
-    replaced = {each["metadata"].get(REPLACES) for each in grants}
+    without_copy = unreplaced(grants)
     for grant in narrow:
         name, used = grant["id"], spent[grant["id"]]
-        if name not in replaced:
+        if grant in without_copy:
             copy = grant_terms(manifest, _value(grant) - used) | _kept(grant, now)
             # A grant that is only expired still counts as the settlement that it was.
             marks = {k: v for k, v in grant["metadata"].items() if not (used and k == PERIOD)}

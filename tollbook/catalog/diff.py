@@ -46,9 +46,9 @@ class Diff:
 def compare(old: Catalog, new: Catalog) -> Diff:
     notes = *_plan_notes(old.plan, new.plan), *_offer_notes(old, new), *_model_notes(old, new)
     diff, plans = Diff(old, new, _changes(old, new), notes), {}
+    shared = set(map(_gist, diff.changes))
     for name in (name for name in new.plans if name in old.plans):
         own = _changes(old.of(name), new.of(name))
-        shared = set(map(_gist, diff.changes))
         if own := tuple(each for each in own if _gist(each) not in shared):
             plans[name] = Diff(old.of(name), new.of(name), own, ())
     return replace(diff, plans=plans)
